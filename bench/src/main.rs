@@ -1,0 +1,3 @@
+//! The `rota-bench` command.
+
+fn main() {}

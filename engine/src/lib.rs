@@ -1,0 +1,1 @@
+//! A thread-per-core replicated log in which every node takes writes.

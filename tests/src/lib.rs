@@ -1,0 +1,1 @@
+//! Rota's simulator, scripted scenarios and real-process tests.

@@ -1,0 +1,40 @@
+//! The limits that clients and nodes agree on.
+
+use std::time::Duration;
+
+/// The longest name of a stream or key. The shortest is one byte.
+pub const NAME_BYTES_MAX: usize = 1024;
+
+/// The largest record or value.
+pub const RECORD_BYTES_MAX: usize = 4 << 20;
+
+/// The most that one atomic append or one compare-and-set may carry, counting
+/// [`RECORD_OVERHEAD_BYTES`] for each record. There is room for two of the largest values.
+pub const COMMAND_BYTES_MAX: usize = 2 * (RECORD_BYTES_MAX + RECORD_OVERHEAD_BYTES);
+
+/// What a record costs in a batch beyond its own bytes.
+pub const RECORD_OVERHEAD_BYTES: usize = 4;
+
+/// The largest encoded batch.
+pub const BATCH_BYTES_MAX: usize = COMMAND_BYTES_MAX + (64 << 10);
+
+/// The most commands in one batch. An append of many records is one command.
+pub const BATCH_COMMANDS_MAX: usize = 4096;
+
+/// The largest frame, on a socket or in the log.
+pub const FRAME_BYTES_MAX: usize = 10 << 20;
+
+/// The most batches that one session may have unanswered.
+pub const SESSION_WINDOW: u64 = 64;
+
+/// The most queries that one connection may have unanswered.
+pub const CONNECTION_QUERIES_MAX: usize = 1024;
+
+/// How long a node holds a read that waits for records before it answers that there are none.
+pub const READ_WAIT_MAX: Duration = Duration::from_millis(500);
+
+/// The most shards in a cluster.
+pub const SHARDS_MAX: u16 = 256;
+
+/// The most nodes in a cluster.
+pub const NODES_MAX: usize = 7;

@@ -1,0 +1,37 @@
+//! What crosses a socket. Rota's own crates build on this module; a program that uses the client
+//! needs none of it.
+//!
+//! A connection opens with the dialler's [`Preamble`]. Everything after it is a [`Frame`]: a small
+//! rkyv message, and the [`Batch`]es that it refers to. A batch keeps the bytes and the checksum
+//! that its client gave it, on every socket and in every log that it passes through.
+
+mod batch;
+mod command;
+mod entry;
+mod error;
+mod frame;
+mod message;
+mod peer;
+mod position;
+mod preamble;
+mod request;
+mod socket;
+
+pub use batch::{Batch, BatchBuilder, Origin};
+pub use command::{Command, RecordKind, Records};
+pub use entry::{Entry, Value};
+pub use error::WireError;
+pub use frame::{Blob, Frame};
+pub use message::{Message, decode_head, encode_head};
+pub use peer::{
+    Append, Greeting, LaneMessage, LogRank, PeerBody, PeerHello, PeerMessage, Progress,
+};
+pub use position::{Epoch, LaneId, Round, Slot, Term};
+pub use preamble::{ClusterId, Preamble, Role};
+pub use request::{
+    Answer, Failure, Found, Outcome, Request, Response, SessionId, Topology, Verdict, WriteId,
+};
+pub use socket::{FrameReader, SendQueue};
+
+/// The version of everything in this module.
+pub const WIRE_VERSION: u16 = 1;

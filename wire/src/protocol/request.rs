@@ -1,0 +1,223 @@
+//! What clients and nodes say to each other.
+//!
+//! A client sends its preamble and then [`Request`]s, without waiting. The node's first
+//! [`Response`] is a topology or a refusal.
+
+use rkyv::{Archive, Deserialize, Serialize};
+
+use super::{Batch, Blob, Frame, Message, WireError, decode_head, encode_head};
+use crate::ids::number;
+use crate::{ClusterSettings, NodeId, Offset, ShardStatus};
+
+number! {
+    /// One client's sequence of writes to one shard. The shard's log gives these out.
+    SessionId(u64)
+}
+
+/// From a client to a node.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Request {
+    /// Writes, answered by [`Response::Written`], or reads, answered by [`Response::Answer`]s.
+    Batch(Batch),
+    /// Answered at once by [`Response::Status`], with or without a quorum.
+    Status,
+}
+
+#[derive(Archive, Serialize, Deserialize)]
+enum RequestHead {
+    Batch,
+    Status,
+}
+
+impl Message for Request {
+    fn to_frame(&self) -> Frame {
+        let (head, blobs) = match self {
+            Self::Batch(batch) => (RequestHead::Batch, vec![batch.blob().clone()]),
+            Self::Status => (RequestHead::Status, Vec::new()),
+        };
+        Frame {
+            head: encode_head(&head),
+            blobs,
+        }
+    }
+
+    fn from_frame(mut frame: Frame) -> Result<Self, WireError> {
+        match (
+            decode_head(&frame.head)?,
+            frame.blobs.pop(),
+            frame.blobs.len(),
+        ) {
+            (RequestHead::Batch, Some(blob), 0) => Batch::validate(blob).map(Self::Batch),
+            (RequestHead::Status, None, _) => Ok(Self::Status),
+            _ => Err(WireError::Malformed(
+                "a request has the wrong number of batches",
+            )),
+        }
+    }
+}
+
+/// From a node to a client.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Response {
+    /// Sent first, and again whenever the node learns of another address.
+    Topology(Topology),
+    /// Why the connection is about to close.
+    Refused(String),
+    /// What became of a write. Replies to one session may come in any order.
+    Written(WriteId, Verdict),
+    /// The results of some of a query's commands.
+    Answer(Answer),
+    /// The node's view of this connection's shard.
+    Status(ShardStatus),
+}
+
+impl Message for Response {
+    fn to_frame(&self) -> Frame {
+        let blobs = match self {
+            Self::Answer(answer) => vec![answer.bytes.clone()],
+            _ => Vec::new(),
+        };
+        Frame {
+            head: encode_head(self),
+            blobs,
+        }
+    }
+
+    fn from_frame(mut frame: Frame) -> Result<Self, WireError> {
+        let mut response = decode_head(&frame.head)?;
+        if let Self::Answer(answer) = &mut response {
+            answer.bytes = frame.blobs.pop().unwrap_or_default();
+            answer.check()?;
+        }
+        Ok(response)
+    }
+}
+
+/// What a client needs to know to reach every shard on every node.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Topology {
+    /// The node that is speaking.
+    pub node: NodeId,
+    /// The cluster.
+    pub settings: ClusterSettings,
+    /// The client ports, as `HOST:PORT`, of this node and of those that it has met since it started.
+    pub client_addresses: Vec<(NodeId, String)>,
+}
+
+/// Which write a reply is for.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Archive, Serialize, Deserialize,
+)]
+pub enum WriteId {
+    /// The opening of a session, or a probe.
+    Nonce(u64),
+    /// A session's batch, by its sequence number.
+    Session(SessionId, u64),
+}
+
+/// What the log decided about a batch.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Verdict {
+    /// It took effect, now or on an earlier try, with one outcome for each command.
+    Applied(Vec<Outcome>),
+    /// The session is open.
+    Opened(SessionId),
+    /// The shard no longer knows the session. This try changed nothing; one that the client sent
+    /// on an earlier connection may have.
+    SessionExpired,
+    /// This try changed nothing, because the session's earlier batches have not all arrived.
+    OutOfOrder {
+        /// The sequence number that must come next.
+        expected: u64,
+    },
+    /// It took effect earlier, and the client has said that it has the reply.
+    Forgotten,
+}
+
+/// The result of one write command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Outcome {
+    /// The first record's offset.
+    Appended(Offset),
+    /// The put is done.
+    Stored,
+    /// Whether there was a key to delete.
+    Deleted(bool),
+    /// Whether the compare-and-set found what it expected.
+    Swapped(bool),
+    /// The command changed nothing.
+    Failed(Failure),
+}
+
+/// Why a command could not be carried out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Failure {
+    /// A stream command named a key.
+    IsKey,
+    /// A key command named a stream.
+    IsStream,
+    /// A conditional append expected another offset than this, the stream's next.
+    NextOffsetIs(Offset),
+}
+
+/// The result of one read command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Found {
+    /// The key's value, which is one item of the answer.
+    Value,
+    /// There is no such key or stream.
+    Nothing,
+    /// Consecutive records, each an item of the answer.
+    Records {
+        /// The first one's offset.
+        first: Offset,
+        /// How many there are.
+        count: u32,
+        /// The offset that the stream's next record will get.
+        end: Offset,
+    },
+    /// What a seek found, or the stream's end.
+    Offset(Offset),
+    /// The command could not be carried out.
+    Failed(Failure),
+}
+
+impl Found {
+    /// How many of the answer's items are this result's.
+    pub fn items(self) -> usize {
+        match self {
+            Self::Value => 1,
+            Self::Records { count, .. } => count as usize,
+            Self::Nothing | Self::Offset(_) | Self::Failed(_) => 0,
+        }
+    }
+}
+
+/// The results of a query's next commands. A query with large results gets several answers, in order.
+///
+/// A connection's queries are carried out in the order sent, except that later ones pass a read
+/// that is waiting for records.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Answer {
+    /// The query.
+    pub id: u64,
+    /// One result for each command, starting with the first that had none yet.
+    pub found: Vec<Found>,
+    /// Where each item ends in `bytes`.
+    pub ends: Vec<u32>,
+    /// The values and records, end to end.
+    #[rkyv(with = rkyv::with::Skip)]
+    pub bytes: Blob,
+}
+
+impl Answer {
+    fn check(&self) -> Result<(), WireError> {
+        let items: usize = self.found.iter().map(|found| found.items()).sum();
+        let end = self.ends.last().map_or(0, |&end| end as usize);
+        let whole = items == self.ends.len() && end == self.bytes.bytes().len();
+        WireError::ensure(
+            whole && self.ends.is_sorted(),
+            "an answer's offsets do not fit it",
+        )
+    }
+}

@@ -1,0 +1,47 @@
+//! What a node reports about itself.
+
+use std::time::Duration;
+
+use rkyv::{Archive, Deserialize, Serialize};
+
+use crate::{NodeId, ShardId};
+
+/// One node's view of one shard.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ShardStatus {
+    /// The node that answered.
+    pub node: NodeId,
+    /// The shard.
+    pub shard: ShardId,
+    /// One lane for each node under Mencius, and one in all under a single leader.
+    pub lanes: Vec<LaneStatus>,
+    /// The peers that this node has heard from lately.
+    pub peers_heard: Vec<NodeId>,
+    /// How many slots with client writes this node has applied.
+    pub applied_slots: u64,
+    /// Whether a write to this node's disk is overdue.
+    pub disk_stalled: bool,
+    /// The median time from a batch's arrival at this node to its reply, since the node started.
+    pub write_p50: Duration,
+    /// The 99th percentile of the same.
+    pub write_p99: Duration,
+    /// What this shard has sent to peers and clients since the node started.
+    pub sent_bytes: u64,
+    /// The processor time of the node's whole process, user and kernel.
+    pub process_cpu: Duration,
+    /// The most memory that the node's process has had resident.
+    pub process_peak_rss_bytes: u64,
+}
+
+/// One node's view of one lane.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LaneStatus {
+    /// The node whose turns these are; none under a single leader.
+    pub owner: Option<NodeId>,
+    /// The node that leads the lane now, if one does. A lane led by another than its owner is revoked.
+    pub leader: Option<NodeId>,
+    /// How many elections the lane has seen.
+    pub elections: u64,
+}
