@@ -1,0 +1,105 @@
+//! Reads segments from front to back, through one buffer.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bytes::{Buf, Bytes};
+use rota_wire::protocol::Frame;
+
+use super::directory::Directory;
+use crate::disk::{Action, Buffer, Purpose};
+use crate::layout::{BLOCK_BYTES, FramesChecksum, GroupHeader, Position, Trace};
+use crate::{IoRequest, Location, StorageError};
+
+const READ_AHEAD_BYTES: u64 = 1 << 20;
+
+pub(super) type Frames = VecDeque<(Location, Frame)>;
+
+pub(super) struct Reader<'d> {
+    pub directory: Directory<'d>,
+    /// Of the segments whose headers have been checked.
+    salts: BTreeMap<u64, u64>,
+    /// Holds the bytes from `start` on.
+    window: Buffer,
+    start: Position,
+}
+
+impl<'d> Reader<'d> {
+    pub(super) fn new(directory: Directory<'d>) -> Self {
+        Self {
+            directory,
+            salts: BTreeMap::new(),
+            window: Buffer::default(),
+            start: Position::start_of(0),
+        }
+    }
+
+    pub(super) fn salt(&mut self, segment: u64) -> Result<u64, StorageError> {
+        if let Some(salt) = self.salts.get(&segment) {
+            return Ok(*salt);
+        }
+        let salt = self.directory.read_salt(segment)?;
+        self.salts.insert(segment, salt);
+        Ok(salt)
+    }
+
+    /// What the block at `at` starts with, or `None` past the end of the file.
+    pub(super) fn trace(&mut self, at: Position) -> Result<Option<Trace>, StorageError> {
+        let salt = self.salt(at.segment)?;
+        let block = self.bytes(at, BLOCK_BYTES)?;
+        Ok((!block.is_empty()).then(|| GroupHeader::decode(salt, at, block)))
+    }
+
+    /// The group's frames, if every one of them is sound.
+    pub(super) fn frames(&mut self, header: &GroupHeader) -> Result<Option<Frames>, StorageError> {
+        let group = self.bytes(header.at, header.group_bytes())?;
+        Ok(split_group(header, group))
+    }
+
+    /// Fewer than `length` bytes only at the end of the file. Both arguments are in whole blocks.
+    fn bytes(&mut self, at: Position, length: usize) -> Result<&[u8], StorageError> {
+        if at < self.start || at.plus(length) > self.start.plus(self.window.len()) {
+            self.slide(at, length)?;
+        }
+        let rest = &self.window[(at.offset - self.start.offset) as usize..];
+        Ok(&rest[..length.min(rest.len())])
+    }
+
+    /// Moves the window to `at`, without reading again what it already holds.
+    fn slide(&mut self, at: Position, length: usize) -> Result<(), StorageError> {
+        let wanted = length + READ_AHEAD_BYTES.min(self.directory.config.segment_end()) as usize;
+        let mut window = std::mem::take(&mut self.window);
+        let held = window.len() - window.len() % BLOCK_BYTES;
+        let mut kept = 0;
+        if window.capacity() < wanted {
+            window = Buffer::new(wanted.next_power_of_two());
+        } else if (self.start..self.start.plus(held)).contains(&at) {
+            let from = (at.offset - self.start.offset) as usize;
+            window.copy_within(from..held, 0);
+            kept = held - from;
+        }
+        window.set_len(wanted);
+        let action = Action::Read(at.file(), at.offset);
+        let mut read = IoRequest::with_buffer(Purpose::Recovery, action, window);
+        read.done = kept;
+        let read = self.directory.run(read)?;
+        (self.window, self.start) = (read.buffer, at);
+        self.window.set_len(read.done);
+        Ok(())
+    }
+}
+
+fn split_group(header: &GroupHeader, group: &[u8]) -> Option<Frames> {
+    let mut rest = group.get(GroupHeader::BYTES..GroupHeader::BYTES + header.frames_bytes)?;
+    let mut at = header.at.plus(GroupHeader::BYTES);
+    let (mut frames, mut checksum) = (Frames::new(), FramesChecksum::default());
+    while !rest.is_empty() {
+        let length = Frame::length(rest.first_chunk()?, rest.len()).ok()?;
+        let (mut bytes, after) = rest.split_at(length);
+        // A copy, so that a frame which the caller keeps does not hold on to its whole group.
+        let frame = Frame::decode(Bytes::copy_from_slice(bytes)).ok()?;
+        checksum.add(bytes.get_u32_le());
+        frames.push_back((Location::new(at, length), frame));
+        (at, rest) = (at.plus(length), after);
+    }
+    (checksum == header.frames_checksum).then_some(frames)
+}
