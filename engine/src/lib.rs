@@ -1,1 +1,14 @@
 //! A thread-per-core replicated log in which every node takes writes.
+//!
+//! | module | its job | does I/O |
+//! | --- | --- | --- |
+//! | `consensus` | Raft*, and Mencius as an optimisation of Paxos | no |
+//! | `state` | streams, keys and client sessions | no |
+//! | `shard` | one replica of one shard: batching, ordering, applying, replying | no |
+//! | `runtime` | executors, sockets and rings | yes |
+
+mod consensus;
+#[doc(hidden)]
+pub mod shard;
+#[doc(hidden)]
+pub mod state;

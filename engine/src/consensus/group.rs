@@ -1,0 +1,33 @@
+//! The nodes that replicate a shard.
+
+use rota_wire::NodeId;
+
+/// The members, and which of them this node is.
+#[derive(Clone, Debug)]
+pub(crate) struct Group {
+    pub me: NodeId,
+    /// In order of id, this node included.
+    pub members: Vec<NodeId>,
+}
+
+impl Group {
+    pub fn majority(&self) -> usize {
+        self.members.len() / 2 + 1
+    }
+
+    pub fn peers(&self) -> impl Iterator<Item = NodeId> {
+        self.members.iter().copied().filter(|&node| node != self.me)
+    }
+
+    pub fn place_of(&self, node: NodeId) -> Option<usize> {
+        self.members.iter().position(|&member| member == node)
+    }
+
+    /// How many members come between `node` and this one, going round. Nodes that notice the same
+    /// failure wait in this order, so that they seldom campaign at once.
+    pub fn places_after(&self, node: NodeId) -> u32 {
+        let count = self.members.len();
+        let place = |node| self.place_of(node).unwrap_or(0);
+        ((place(self.me) + count - place(node) - 1) % count) as u32
+    }
+}

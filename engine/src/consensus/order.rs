@@ -1,0 +1,64 @@
+//! Merging the lanes into the one order in which slots apply.
+
+use rota_wire::protocol::{Entry, Epoch, LaneId, Round, Slot, Value};
+
+use super::LaneLog;
+
+/// How far each lane is applied.
+#[derive(Clone, Debug)]
+pub(super) struct Order {
+    applied: Vec<Round>,
+}
+
+impl Order {
+    pub fn new(lanes: usize) -> Self {
+        Self {
+            applied: vec![Round(0); lanes],
+        }
+    }
+
+    pub fn applied(&self, lane: LaneId) -> Round {
+        self.applied[lane.index()]
+    }
+
+    /// The first slot that is not applied.
+    pub fn frontier(&self) -> Slot {
+        let slot = |(&round, lane)| Slot {
+            epoch: Epoch::default(),
+            round,
+            lane: LaneId(lane),
+        };
+        self.applied
+            .iter()
+            .zip(0..)
+            .map(slot)
+            .min()
+            .expect("a shard has a lane")
+    }
+
+    /// Moves to the next client value, if it is chosen and every slot before it is decided. A run of
+    /// no-ops is passed in one step, however far it reaches beyond the other lanes.
+    pub fn next_value<'a>(
+        &mut self,
+        log_of: impl Fn(LaneId) -> &'a LaneLog,
+        is_executable: impl Fn(&Entry) -> bool,
+    ) -> Option<(Slot, Value)> {
+        loop {
+            let slot = self.frontier();
+            let log = log_of(slot.lane);
+            let (entry, end) = log.get(slot.round)?;
+            let decided = if is_executable(entry) {
+                end
+            } else {
+                end.min(log.commit())
+            };
+            if decided <= slot.round {
+                return None;
+            }
+            self.applied[slot.lane.index()] = decided;
+            if let Entry::Value(value) = entry {
+                return Some((slot, value.clone()));
+            }
+        }
+    }
+}

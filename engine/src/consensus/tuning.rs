@@ -1,0 +1,37 @@
+//! Timers and limits. They may differ between nodes: none of them changes what the log means.
+
+use std::time::Duration;
+
+/// One replica's timers and limits.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Tuning {
+    /// How often a replica speaks when it has nothing to say, and how soon it asks again.
+    pub heartbeat: Duration,
+    /// How long a lane may be silent, or hold up the log, before another node takes it.
+    pub election_timeout: Duration,
+    /// How much may be proposed and not yet applied, over all lanes.
+    pub window_bytes: usize,
+    /// How much of the applied log stays in memory for readers and slow peers, over all lanes.
+    pub cache_bytes: usize,
+    /// How much of its clients' writes a replica holds before it stops reading their sockets.
+    pub intake_bytes: usize,
+    /// The size to which a slot, a message or an answer is filled. One batch may be larger.
+    pub chunk_bytes: usize,
+    /// How far ahead of use an owner reserves its turns, and a recovery leader revokes them.
+    pub reserve_rounds: u64,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            heartbeat: Duration::from_millis(50),
+            election_timeout: Duration::from_millis(500),
+            window_bytes: 12 << 20,
+            cache_bytes: 9 << 20,
+            intake_bytes: 8 << 20,
+            chunk_bytes: 1 << 20,
+            reserve_rounds: 1 << 20,
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! Mencius: every node owns a lane, and the log takes a slot from each lane in turn.
+//!
+//! This is the paper's coordinated Paxos (Figure 14). It names no core, so on Raft* it is Figure 15.
+//!
+//! Only a lane's **owner** puts client values in it. An owner with nothing to propose **skips** the
+//! turns that come before others' values. Since nobody else could have put a value there, a skip
+//! counts without waiting for a majority. Any other leader of the lane, a **recovery leader**, keeps
+//! what it found and adds ordinary no-ops.
+//!
+//! Two rules go beyond the paper:
+//!
+//! - A skip is a kind of entry, made only on a slot's first use. The paper takes any no-op that the
+//!   owner sends for one, but an owner that is elected again also passes on a recovery leader's no-ops,
+//!   and a later ballot may still put the owner's own old value in their place.
+//! - An owner uses each slot once in its life, even across a crash: see `reservation.rs`.
+//!
+//! `suspicion.rs` says when to revoke a lane, and `comeback.rs` when its owner takes it back.
+
+mod comeback;
+mod reservation;
+mod suspicion;
+
+use std::time::Duration;
+
+use rota_wire::NodeId;
+use rota_wire::protocol::{Entry, LaneId, Round};
+
+use self::comeback::Comeback;
+use self::reservation::Reservation;
+use self::suspicion::Suspicion;
+use super::paxos::{Optimisation, Request, Situation};
+use super::{Group, PaxosView, Tuning};
+
+#[derive(Debug)]
+pub(super) struct Turns {
+    group: Group,
+    tuning: Tuning,
+    own: LaneId,
+    reservation: Reservation,
+    suspicion: Suspicion,
+    comeback: Comeback,
+}
+
+impl Turns {
+    /// `ceiling` is the last one that this node made durable, in any life.
+    pub fn new(group: &Group, tuning: &Tuning, ceiling: Round) -> Self {
+        let place = group
+            .place_of(group.me)
+            .expect("a node is a member of its own group");
+        Self {
+            group: group.clone(),
+            tuning: *tuning,
+            own: LaneId(place as u8),
+            reservation: Reservation::new(ceiling, tuning.reserve_rounds),
+            suspicion: Suspicion::default(),
+            comeback: Comeback::new(tuning.election_timeout),
+        }
+    }
+
+    /// What the owner does in its lane, apart from proposing values.
+    fn as_owner(&mut self, situation: &Situation<'_>) -> Option<Request> {
+        let (unused, needed) = (
+            situation.lanes.view(self.own).unused(),
+            situation.needed(self.own),
+        );
+        let fresh = self.reservation.fresh(situation.reserved);
+        if unused < fresh.start {
+            return Some(Request::Propose(
+                self.own,
+                Entry::Noop(fresh.start - unused),
+            ));
+        }
+        if let Some(ceiling) = self.reservation.renew(unused.max(needed)) {
+            return Some(Request::Reserve(ceiling));
+        }
+        let skip_to = needed.min(fresh.end);
+        (unused < skip_to).then(|| Request::Propose(self.own, Entry::Skip(skip_to - unused)))
+    }
+
+    /// A recovery leader fills far ahead and tops up early, so that a dead owner costs one stall.
+    fn as_recovery_leader(&self, lane: LaneId, situation: &Situation<'_>) -> Option<Request> {
+        let (unused, needed) = (situation.lanes.view(lane).unused(), situation.needed(lane));
+        let ahead = self.tuning.reserve_rounds;
+        (unused < needed + ahead.div_ceil(2))
+            .then(|| Request::Propose(lane, Entry::Noop(needed + ahead - unused)))
+    }
+
+    fn revoke(&mut self, situation: &Situation<'_>) -> Option<Request> {
+        let lane = situation.frontier.lane;
+        let paxos = situation.lanes.view(lane);
+        let place = self.group.places_after(paxos.ballot().node);
+        let patience = self.tuning.election_timeout + self.tuning.heartbeat * place;
+        (self.suspicion.is_stuck(situation, patience) && !paxos.phase1_succeeded())
+            .then_some(Request::Campaign { lane, forced: true })
+    }
+}
+
+impl Optimisation for Turns {
+    fn ballot_raised(&mut self, now: Duration, lane: LaneId, _: &dyn PaxosView) {
+        self.suspicion.forgive(lane);
+        if lane == self.own {
+            self.comeback.lost(now);
+        }
+    }
+
+    fn became_leader(&mut self, now: Duration, lane: LaneId, _: &dyn PaxosView) {
+        if lane == self.own {
+            self.reservation.abandon();
+            self.comeback.won(now);
+        }
+    }
+
+    fn owner(&self, lane: LaneId) -> Option<NodeId> {
+        Some(self.group.members[lane.index()])
+    }
+
+    fn may_propose(&self, lane: LaneId, situation: &Situation<'_>) -> bool {
+        let unused = situation.lanes.view(lane).unused();
+        lane == self.own && self.reservation.fresh(situation.reserved).contains(&unused)
+    }
+
+    fn is_executable(&self, entry: &Entry) -> bool {
+        matches!(entry, Entry::Skip(_))
+    }
+
+    fn next_request(&mut self, situation: &Situation<'_>) -> Option<Request> {
+        let in_lane = |lane| match (
+            lane == self.own,
+            situation.lanes.view(lane).phase1_succeeded(),
+        ) {
+            (true, true) => self.as_owner(situation),
+            (true, false) => {
+                let forced = self.comeback.attempt(situation)?;
+                Some(Request::Campaign { lane, forced })
+            }
+            (false, true) => self.as_recovery_leader(lane, situation),
+            (false, false) => None,
+        };
+        let request = (0..situation.lanes.count()).map(LaneId).find_map(in_lane);
+        request.or_else(|| self.revoke(situation))
+    }
+}

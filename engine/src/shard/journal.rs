@@ -1,0 +1,243 @@
+//! Putting consensus's changes on disk, and holding back what must wait for them.
+
+use std::collections::VecDeque;
+use std::mem::discriminant;
+use std::time::Duration;
+
+use rota_storage::{FrameIndex, Location, Log, Ticket};
+use rota_wire::protocol::{Entry, Epoch, LaneId, LaneMessage, Message, Round, Slot, encode_head};
+
+use super::record::{LanePromise, Promises, Record};
+use crate::consensus::{Change, Deferred, Health, Lanes, Reason, Tuning, placed};
+
+/// Beyond this many, votes that wait for a hung disk are dropped. Their askers ask again.
+const WAITING_MAX: usize = 4096;
+
+/// Where each lane's client values are in the write-ahead log. Any other round is a no-op.
+#[derive(Debug)]
+pub(super) struct SlotIndex(Vec<FrameIndex>);
+
+impl SlotIndex {
+    pub fn new(lanes: &Lanes) -> Self {
+        Self(lanes.ids().map(|_| FrameIndex::default()).collect())
+    }
+
+    pub fn lane(&self, lane: LaneId) -> &FrameIndex {
+        &self.0[lane.index()]
+    }
+
+    /// Takes note of a change whose entries are at `locations`.
+    pub fn update(
+        &mut self,
+        lane: LaneId,
+        change: &Change,
+        locations: impl Iterator<Item = Location>,
+    ) {
+        let index = &mut self.0[lane.index()];
+        if change.reason != Reason::Extend {
+            index.remove(change.from..change.end());
+        }
+        for ((round, entry), location) in placed(change.from, &change.entries).zip(locations) {
+            if let Entry::Value(_) = entry {
+                index.insert(round, location);
+            }
+        }
+    }
+}
+
+/// All lanes' changes in one log, under one group commit.
+///
+/// Only what somebody waits for starts a sync. Skips and commit indexes ride with the next one, or go
+/// by themselves after half a heartbeat, so a lone write costs each node one sync.
+pub(super) struct Journal {
+    pub log: Log,
+    pub index: SlotIndex,
+    tuning: Tuning,
+    commits_written: Vec<Round>,
+    promises_changed: bool,
+    urgent: bool,
+    /// When what is left for later must be synced.
+    lazy_due: Option<Duration>,
+    /// The last sync asked for.
+    syncing: Ticket,
+    /// How far the disk had got, and since when it has had more to do.
+    progress: Option<(Ticket, Duration)>,
+    /// Deferred since the last flush, which gives them their ticket.
+    unticketed: Vec<Deferred>,
+    waiting: VecDeque<(Ticket, Deferred)>,
+}
+
+impl Journal {
+    pub fn new(log: Log, index: SlotIndex, lanes: &Lanes, tuning: Tuning) -> Self {
+        Self {
+            syncing: log.durable(),
+            log,
+            index,
+            tuning,
+            commits_written: lanes.ids().map(|lane| lanes.log(lane).commit()).collect(),
+            promises_changed: false,
+            urgent: false,
+            lazy_due: None,
+            progress: None,
+            unticketed: Vec::new(),
+            waiting: VecDeque::new(),
+        }
+    }
+
+    pub fn write(&mut self, lanes: &Lanes, lane: LaneId, change: &Change) {
+        let Change {
+            reason,
+            term,
+            from,
+            ref entries,
+        } = *change;
+        let at = |round| Slot {
+            epoch: Epoch::default(),
+            round,
+            lane,
+        };
+        let locations = placed(from, entries).map(|(round, entry)| {
+            let record = Record::Entry {
+                slot: at(round),
+                term,
+                reason,
+                entry: entry.clone(),
+            };
+            self.log.append(&record.to_frame())
+        });
+        self.index.update(lane, change, locations);
+        if reason == Reason::Install {
+            let entries = entries.len() as u32;
+            self.log.append(
+                &Record::Install {
+                    from: at(from),
+                    term,
+                    entries,
+                }
+                .to_frame(),
+            );
+        }
+        self.urgent |= !entries.iter().all(|entry| lanes.is_executable(entry));
+    }
+
+    pub fn save_promises(&mut self) {
+        self.promises_changed = true;
+        self.urgent = true;
+    }
+
+    pub fn defer(&mut self, deferred: Deferred) {
+        self.unticketed.push(deferred);
+    }
+
+    /// Ends a step, all of whose changes have been written.
+    pub fn flush(&mut self, now: Duration, lanes: &Lanes) {
+        if self.log.ticket() > self.syncing || self.commits_changed(lanes) {
+            self.lazy_due.get_or_insert(now + self.tuning.heartbeat / 2);
+        }
+        if self.urgent || self.lazy_due.is_some_and(|due| now >= due) {
+            self.sync(lanes);
+        }
+        let durable = self.log.durable();
+        self.progress.take_if(|(reached, _)| *reached < durable);
+        if durable < self.syncing {
+            self.progress.get_or_insert((durable, now));
+        }
+        let mut unticketed = std::mem::take(&mut self.unticketed);
+        unticketed
+            .drain(..)
+            .for_each(|deferred| self.enqueue(deferred));
+        self.unticketed = unticketed;
+    }
+
+    pub fn seal(&mut self, lanes: &Lanes) {
+        self.sync(lanes);
+        self.log.seal();
+    }
+
+    /// The next deferred effect whose wait is over.
+    pub fn next_durable(&mut self) -> Option<Deferred> {
+        let durable = self.log.durable();
+        let (_, deferred) = self
+            .waiting
+            .pop_front_if(|(ticket, _)| *ticket <= durable)?;
+        Some(deferred)
+    }
+
+    pub fn has_durable(&self) -> bool {
+        self.waiting
+            .front()
+            .is_some_and(|(ticket, _)| *ticket <= self.log.durable())
+    }
+
+    pub fn health(&self, now: Duration) -> Health {
+        let overdue = |(reached, since): (Ticket, Duration)| {
+            reached == self.log.durable() && now >= since + self.tuning.election_timeout
+        };
+        Health {
+            backlogged: self.log.pending_bytes() > 2 * self.tuning.window_bytes,
+            stalled: self.progress.is_some_and(overdue),
+        }
+    }
+
+    pub fn next_wake(&self) -> Duration {
+        self.lazy_due.unwrap_or(Duration::MAX)
+    }
+
+    fn commits_changed(&self, lanes: &Lanes) -> bool {
+        let commits = lanes.ids().map(|lane| lanes.log(lane).commit());
+        commits.ne(self.commits_written.iter().copied())
+    }
+
+    fn sync(&mut self, lanes: &Lanes) {
+        let epoch = Epoch::default();
+        if self.commits_changed(lanes) {
+            let state = |lane| (lanes.view(lane).ballot(), lanes.log(lane).commit());
+            let lanes: Vec<_> = lanes.ids().map(state).collect();
+            self.commits_written.clear();
+            self.commits_written
+                .extend(lanes.iter().map(|(_, commit)| commit));
+            self.log
+                .append(&Record::Commits { epoch, lanes }.to_frame());
+        }
+        if std::mem::take(&mut self.promises_changed) {
+            let promise = |lane| LanePromise {
+                term: lanes.view(lane).ballot(),
+                log_ballot: lanes.log(lane).rank().ballot,
+            };
+            let (ceiling, lanes) = (lanes.ceiling(), lanes.ids().map(promise).collect());
+            self.log.save_promises(encode_head(&Promises {
+                epoch,
+                lanes,
+                ceiling,
+            }));
+        }
+        self.log.sync();
+        (self.syncing, self.urgent, self.lazy_due) = (self.log.ticket(), false, None);
+    }
+
+    fn enqueue(&mut self, deferred: Deferred) {
+        let ticket = self.log.ticket();
+        if let Deferred::Send(new) = &deferred {
+            if let LaneMessage::AppendOk { .. } = new.message {
+                // One acknowledgement for each group commit says all that its earlier ones would.
+                let same_group = self
+                    .waiting
+                    .iter_mut()
+                    .rev()
+                    .take_while(|(its, _)| *its == ticket);
+                for (_, earlier) in same_group {
+                    if matches!(earlier, Deferred::Send(old)
+                        if (old.to, old.lane) == (new.to, new.lane)
+                            && discriminant(&old.message) == discriminant(&new.message))
+                    {
+                        *earlier = deferred;
+                        return;
+                    }
+                }
+            } else if self.waiting.len() >= WAITING_MAX {
+                return;
+            }
+        }
+        self.waiting.push_back((ticket, deferred));
+    }
+}

@@ -1,0 +1,436 @@
+//! One replica of one shard. It does no I/O, reads no clock and never waits.
+//!
+//! The caller hands in whatever has arrived (`handle_*`), calls [`Shard::step`] once, and takes out
+//! what to send and what to write (`poll_*`). The more that arrives between two steps, the larger the
+//! slots and the group commits, so batching follows the load by itself. The server and the simulator
+//! drive the same code.
+
+mod answer;
+mod applier;
+mod catch_up;
+mod interface;
+mod journal;
+mod links;
+mod loader;
+mod read_index;
+mod reads;
+mod record;
+mod replay;
+mod route;
+mod writes;
+
+use std::time::Duration;
+
+use rota_storage::{IoCompletion, IoRequest, Recovery};
+use rota_wire::protocol::{
+    Batch, Epoch, LaneId, LaneMessage, Origin, PeerBody, PeerMessage, Progress, Slot,
+};
+use rota_wire::{LaneStatus, NodeId, ShardStatus};
+
+use self::applier::Applier;
+use self::catch_up::CatchUp;
+pub use self::interface::{ClientId, Now, Output, ShardConfig, ShardError};
+use self::journal::Journal;
+use self::links::Links;
+use self::loader::Loader;
+use self::read_index::ReadIndex;
+use self::reads::{Reads, Sources};
+use self::writes::Writes;
+use crate::consensus::{Deferred, Effect, Group, Lanes, Outgoing};
+pub use crate::consensus::{LaneLog, PaxosView, Tuning};
+use crate::state::{StateMachine, Store};
+
+/// One replica of one shard.
+pub struct Shard {
+    config: ShardConfig,
+    group: Group,
+    lanes: Lanes,
+    journal: Journal,
+    applier: Applier,
+    links: Links,
+    writes: Writes,
+    reads: Reads,
+    read_index: ReadIndex,
+    loader: Loader,
+    catch_up: CatchUp,
+    heartbeat_due: Duration,
+    sealed: bool,
+    /// Kept for its allocation.
+    effects: Vec<Effect>,
+}
+
+impl Shard {
+    /// Rebuilds a replica of the built-in streams and keys from its log.
+    pub fn recover(
+        config: ShardConfig,
+        recovery: Recovery<'_>,
+        now: Now,
+    ) -> Result<Self, ShardError> {
+        let store = Box::new(Store::new(config.seed));
+        Self::recover_with(config, recovery, now, store)
+    }
+
+    /// Rebuilds a replica from its log, which is applied to `machine` from the start.
+    pub fn recover_with(
+        config: ShardConfig,
+        recovery: Recovery<'_>,
+        now: Now,
+        machine: Box<dyn StateMachine>,
+    ) -> Result<Self, ShardError> {
+        let members = config
+            .settings
+            .members
+            .iter()
+            .map(|member| member.id)
+            .collect();
+        let group = Group {
+            me: config.node,
+            members,
+        };
+        let tuning = config.tuning;
+        let mut applier = Applier::new(machine);
+        let (mut lanes, index, log) =
+            replay::replay(&config, group.clone(), recovery, &mut applier)?;
+        lanes.start(now.monotonic);
+        Ok(Self {
+            journal: Journal::new(log, index, &lanes, tuning),
+            applier,
+            links: Links::new(group.peers()),
+            writes: Writes::new(&group, tuning),
+            reads: Reads::new(&tuning),
+            read_index: ReadIndex::new(
+                group.majority(),
+                fastrand::Rng::with_seed(!config.seed).u64(..),
+            ),
+            loader: Loader::new(config.shard, &tuning),
+            catch_up: CatchUp::new(&lanes, tuning),
+            heartbeat_due: now.monotonic,
+            sealed: false,
+            effects: Vec::new(),
+            lanes,
+            group,
+            config,
+        })
+    }
+
+    /// A message has arrived from a peer.
+    pub fn handle_peer(&mut self, now: Now, from: NodeId, message: PeerMessage) {
+        let PeerMessage {
+            epoch,
+            horizon,
+            body,
+        } = message;
+        let known = |slot: Slot| slot.epoch == epoch && self.lanes.has(slot.lane);
+        if epoch != Epoch::default() || !horizon.is_none_or(known) || !self.links.is_peer(from) {
+            return;
+        }
+        let now = now.monotonic;
+        self.lanes.observe(horizon);
+        match body {
+            PeerBody::Lane { lane, .. } | PeerBody::Fetch { lane, .. } if !self.lanes.has(lane) => {
+            }
+            PeerBody::Lane {
+                lane,
+                term,
+                message,
+            } => {
+                let fetched = matches!(message, LaneMessage::Chosen { .. });
+                let commit = self.lanes.log(lane).commit();
+                self.lanes.handle(now, from, lane, term, message);
+                if fetched {
+                    self.catch_up
+                        .answered(now, &self.lanes, &mut self.links, lane, commit);
+                }
+            }
+            PeerBody::Forward { relayed, batches } => {
+                self.writes
+                    .accept_forwarded(&mut self.links, relayed, batches);
+            }
+            PeerBody::Progress(progress) => {
+                self.links
+                    .report(from, progress, now + self.config.tuning.election_timeout);
+            }
+            PeerBody::Fetch { lane, from: round } => self.catch_up.handle_fetch(from, lane, round),
+            PeerBody::ReadIndex { nonce } => {
+                self.links.send(from, PeerBody::ReadIndexReply { nonce })
+            }
+            PeerBody::ReadIndexReply { nonce } => {
+                self.read_index.handle_reply(from, nonce, horizon)
+            }
+        }
+    }
+
+    /// There is a new connection to a peer. Nothing is sent to one until this is called.
+    pub fn handle_peer_connected(&mut self, now: Now, peer: NodeId) {
+        self.set_connected(now, peer, true);
+    }
+
+    /// The connection to a peer has closed. Saying so at once is what makes failover fast.
+    pub fn handle_peer_disconnected(&mut self, now: Now, peer: NodeId) {
+        self.set_connected(now, peer, false);
+    }
+
+    /// Whether to hand in this batch now. If not, stop reading its socket and ask after a later step.
+    pub fn has_room_for(&self, client: ClientId, batch: &Batch) -> bool {
+        match batch.origin() {
+            Origin::Query { .. } => self.reads.has_room(client),
+            _ => self.writes.has_room(),
+        }
+    }
+
+    /// A client has sent writes or a query.
+    pub fn handle_batch(&mut self, now: Now, client: ClientId, batch: Batch) {
+        let ShardConfig {
+            settings, shard, ..
+        } = &self.config;
+        let mut names = batch.commands().map(|command| command.name());
+        if let Some(name) = names.find(|name| settings.shard_of(name) != *shard) {
+            let (name, home) = (String::from_utf8_lossy(name), settings.shard_of(name));
+            let reason = format!("{name:?} belongs to shard {home}, and this is shard {shard}");
+            return self.links.refuse(client, reason);
+        }
+        drop(names);
+        let origin = batch.origin();
+        if let Some(id) = origin.write_id() {
+            self.writes.accept(now.monotonic, client, id, batch);
+        } else if let Origin::Query { id } = origin {
+            self.reads
+                .accept(now.monotonic, client, id, batch, self.read_index.barrier());
+        }
+    }
+
+    /// A client's connection has closed. Its writes that are on their way may still take effect.
+    pub fn handle_client_closed(&mut self, client: ClientId) {
+        self.writes.client_closed(client);
+        self.reads.client_closed(client, &mut self.loader);
+    }
+
+    /// While a client is blocked, because it is not taking its answers, no more are made for it.
+    pub fn set_client_blocked(&mut self, client: ClientId, blocked: bool) {
+        self.reads.set_blocked(client, blocked);
+    }
+
+    /// The disk has completed a request from [`Self::poll_io`].
+    pub fn handle_io(&mut self, completion: IoCompletion) -> Result<(), ShardError> {
+        Ok(self.journal.log.handle_io(completion)?)
+    }
+
+    /// Stands for election in `lane`. If `forced`, even against a leader that the others still hear.
+    pub fn campaign(&mut self, now: Now, lane: LaneId, forced: bool) {
+        self.lanes.campaign(now.monotonic, lane, forced);
+    }
+
+    /// Acts on everything handed in since the last step, and on the time.
+    pub fn step(&mut self, now: Now) -> Result<(), ShardError> {
+        if self.sealed {
+            return Ok(());
+        }
+        let time = now.monotonic;
+        self.lanes.set_disk(self.journal.health(time));
+        self.run_heartbeat(time);
+        loop {
+            self.release_durable(time);
+            // Applying comes first so that the optimisation judges the lanes on all that has arrived,
+            // and again because its skips may be just what the next slot waits for.
+            self.apply(time);
+            self.lanes.act(time);
+            self.apply(time);
+            self.writes.dispatch(now, &mut self.lanes, &mut self.links);
+            self.lanes.step(time);
+            self.perform_effects(time);
+            if !self.journal.has_durable() {
+                break;
+            }
+        }
+        self.serve(time)?;
+        self.lanes.trim();
+        Ok(())
+    }
+
+    /// The time by which [`Self::step`] must be called again, even if nothing arrives.
+    pub fn next_wake(&self) -> Duration {
+        if self.sealed {
+            Duration::MAX
+        } else if self.reads.is_unfinished() || self.loader.has_reopened() {
+            Duration::ZERO
+        } else {
+            self.heartbeat_due
+                .min(self.lanes.next_wake())
+                .min(self.journal.next_wake())
+        }
+    }
+
+    /// The next thing to send.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.links.poll(self.lanes.horizon())
+    }
+
+    /// The next thing for the disk to do.
+    pub fn poll_io(&mut self) -> Option<IoRequest> {
+        self.journal.log.poll_io()
+    }
+
+    /// Stops taking part, and seals the log. Keep driving the disk until [`Self::is_shut_down`].
+    pub fn shut_down(&mut self) {
+        if !std::mem::replace(&mut self.sealed, true) {
+            self.perform_effects(Duration::ZERO);
+            self.journal.seal(&self.lanes);
+        }
+    }
+
+    /// Whether the log is sealed on disk.
+    pub fn is_shut_down(&self) -> bool {
+        self.sealed && self.journal.log.durable() >= self.journal.log.ticket()
+    }
+
+    /// The replica's view of itself, less what only the runtime knows.
+    pub fn status(&self, now: Now) -> ShardStatus {
+        let now = now.monotonic;
+        let lane_status = |lane| {
+            let mut status = LaneStatus::default();
+            status.owner = self.lanes.owner(lane);
+            status.leader = self.lanes.leader(now, lane);
+            status.elections = self.lanes.view(lane).ballot().number;
+            status
+        };
+        let mut status = ShardStatus::default();
+        (status.node, status.shard) = (self.config.node, self.config.shard);
+        status.lanes = self.lanes.ids().map(lane_status).collect();
+        status.peers_heard = self.links.reports(now).map(|(peer, _)| peer).collect();
+        status.applied_slots = self.applier.slots();
+        status.disk_stalled = self.journal.health(now).stalled;
+        (status.write_p50, status.write_p99) =
+            (self.writes.latency(0.5), self.writes.latency(0.99));
+        status
+    }
+
+    /// Each lane as Paxos sees it, and its recent entries.
+    pub fn lanes(&self) -> impl ExactSizeIterator<Item = (&dyn PaxosView, &LaneLog)> {
+        self.lanes
+            .ids()
+            .map(|lane| (self.lanes.view(lane), self.lanes.log(lane)))
+    }
+
+    /// The first slot that is not applied.
+    pub fn frontier(&self) -> Slot {
+        self.lanes.frontier()
+    }
+
+    fn set_connected(&mut self, now: Now, peer: NodeId, connected: bool) {
+        if self.links.is_peer(peer) {
+            self.links.set_connected(peer, connected);
+            self.lanes.set_connected(now.monotonic, peer, connected);
+            self.writes.link_reset(peer);
+        }
+    }
+
+    fn run_heartbeat(&mut self, now: Duration) {
+        if now < self.heartbeat_due {
+            return;
+        }
+        self.heartbeat_due = now + self.config.tuning.heartbeat;
+        for peer in self.group.peers() {
+            self.lanes.heartbeat(now, peer);
+        }
+        self.links.broadcast(&PeerBody::Progress(Progress {
+            chosen: self
+                .lanes
+                .ids()
+                .map(|lane| self.lanes.log(lane).commit())
+                .collect(),
+            takes_writes: self.writes.has_direct_route(),
+        }));
+        self.writes.resend_overdue(now);
+        self.read_index.ask_again(&mut self.links);
+        self.reads.expire(now);
+    }
+
+    fn release_durable(&mut self, now: Duration) {
+        while let Some(deferred) = self.journal.next_durable() {
+            match deferred {
+                Deferred::Send(Outgoing {
+                    to,
+                    lane,
+                    term,
+                    message,
+                }) if to == self.group.me => {
+                    self.lanes.handle(now, to, lane, term, message);
+                }
+                Deferred::Send(outgoing) => self.send(outgoing),
+                Deferred::Reserved(ceiling) => self.lanes.handle_reserved(ceiling),
+            }
+        }
+    }
+
+    fn apply(&mut self, now: Duration) {
+        while let Some((slot, value)) = self.lanes.next_value() {
+            self.applier.apply(slot, &value, |batch, verdict| {
+                self.reads.written(batch);
+                if let Some(id) = batch.origin().write_id() {
+                    self.writes.decided(now, &mut self.links, id, verdict);
+                }
+            });
+        }
+    }
+
+    fn perform_effects(&mut self, now: Duration) {
+        let mut effects = std::mem::take(&mut self.effects);
+        self.lanes.take_effects(&mut effects);
+        for effect in effects.drain(..) {
+            match effect {
+                Effect::Send(outgoing) => self.send(outgoing),
+                Effect::Write(lane, change) => self.journal.write(&self.lanes, lane, &change),
+                Effect::SavePromises => self.journal.save_promises(),
+                Effect::Defer(deferred) => self.journal.defer(deferred),
+            }
+        }
+        self.effects = effects;
+        self.journal.flush(now, &self.lanes);
+    }
+
+    /// Serves readers and lagging peers from what is decided.
+    fn serve(&mut self, now: Duration) -> Result<(), ShardError> {
+        let Self {
+            lanes,
+            journal,
+            loader,
+            links,
+            read_index,
+            ..
+        } = self;
+        loader.step(journal)?;
+        self.catch_up.ask(now, lanes, links);
+        self.catch_up.serve(lanes, journal, loader, links);
+        read_index.step(links, lanes.horizon(), lanes.frontier());
+        let machine = self.applier.machine();
+        self.reads.serve(&mut Sources {
+            now,
+            machine,
+            read_index,
+            lanes,
+            journal,
+            loader,
+            links,
+        });
+        Ok(())
+    }
+
+    fn send(
+        &mut self,
+        Outgoing {
+            to,
+            lane,
+            term,
+            message,
+        }: Outgoing,
+    ) {
+        self.links.send(
+            to,
+            PeerBody::Lane {
+                lane,
+                term,
+                message,
+            },
+        );
+    }
+}

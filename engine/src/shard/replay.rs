@@ -1,0 +1,167 @@
+//! Recovery: going through the write-ahead log as the replica once lived it.
+//!
+//! Slots are applied as soon as the log shows them decided, so recovery holds no more in memory than
+//! the running replica did.
+
+use rota_storage::{Location, Log, Recovery};
+use rota_wire::protocol::{Entry, Epoch, LaneId, Message, Round, Slot, decode_head};
+
+use super::applier::Applier;
+use super::journal::SlotIndex;
+use super::record::{Promises, Record};
+use super::{ShardConfig, ShardError};
+use crate::consensus::{Change, Group, Lanes, Reason};
+
+/// Rebuilds the lanes and their index, and brings `applier` up to date.
+pub(super) fn replay(
+    config: &ShardConfig,
+    group: Group,
+    mut recovery: Recovery<'_>,
+    applier: &mut Applier,
+) -> Result<(Lanes, SlotIndex, Log), ShardError> {
+    let inconsistent = |reason: String| ShardError::Inconsistent {
+        shard: config.shard,
+        reason,
+    };
+    let promises: Promises = match recovery.promises() {
+        [] => Promises::default(),
+        bytes => decode_head(bytes).map_err(|error| inconsistent(format!("promises: {error}")))?,
+    };
+    if promises.ceiling > Round::MAX {
+        return Err(inconsistent(
+            "the reservation ceiling is out of range".into(),
+        ));
+    }
+    let protocol = config.settings.protocol;
+    let lanes = Lanes::new(
+        protocol,
+        group,
+        config.tuning,
+        promises.ceiling,
+        config.seed,
+    );
+    let mut replay = Replay {
+        index: SlotIndex::new(&lanes),
+        lanes,
+        staged: Vec::new(),
+    };
+
+    while let Some((location, frame)) = recovery.next_frame()? {
+        let record = Record::from_frame(frame).map_err(|error| error.to_string());
+        record
+            .and_then(|record| replay.take(location, record))
+            .map_err(|reason| inconsistent(format!("{reason}, at {location:?}")))?;
+        while let Some((slot, value)) = replay.lanes.next_value() {
+            applier.apply(slot, &value, |_, _| {});
+        }
+        replay.lanes.trim();
+    }
+    replay.keep(&promises).map_err(inconsistent)?;
+    Ok((replay.lanes, replay.index, recovery.finish()?))
+}
+
+struct Replay {
+    lanes: Lanes,
+    index: SlotIndex,
+    /// Entries that wait for their install record. A crash may have left some that never get one.
+    staged: Vec<(Location, Entry)>,
+}
+
+impl Replay {
+    fn take(&mut self, location: Location, record: Record) -> Result<(), String> {
+        let mut staged = std::mem::take(&mut self.staged);
+        match record {
+            Record::Entry {
+                reason: Reason::Install,
+                entry,
+                ..
+            } => {
+                staged.push((location, entry));
+                self.staged = staged;
+                Ok(())
+            }
+            Record::Entry {
+                slot,
+                term,
+                reason,
+                entry,
+            } => {
+                let change = Change {
+                    reason,
+                    term,
+                    from: slot.round,
+                    entries: vec![entry],
+                };
+                self.change(slot, &change, [location])
+            }
+            Record::Install {
+                from,
+                term,
+                entries,
+            } => {
+                let start = staged.len().checked_sub(entries as usize);
+                let start = start.ok_or("an install lacks its entries")?;
+                let (locations, entries): (Vec<_>, Vec<Entry>) = staged.drain(start..).unzip();
+                let rounds = entries.iter().map(Entry::rounds);
+                if rounds.fold(from.round.0, u64::saturating_add) > Round::MAX.0 {
+                    return Err("an install is out of range".into());
+                }
+                let change = Change {
+                    reason: Reason::Install,
+                    term,
+                    from: from.round,
+                    entries,
+                };
+                self.change(from, &change, locations)
+            }
+            Record::Commits { epoch, lanes } => {
+                for ((term, commit), lane) in lanes.into_iter().zip((0..=u8::MAX).map(LaneId)) {
+                    self.check(epoch, lane)?;
+                    if commit > self.lanes.log(lane).end() {
+                        return Err(format!("lane {lane} is committed beyond its end"));
+                    }
+                    self.lanes.restore(lane, term, commit);
+                }
+                Ok(())
+            }
+        }
+    }
+
+    fn change(
+        &mut self,
+        at: Slot,
+        change: &Change,
+        locations: impl IntoIterator<Item = Location>,
+    ) -> Result<(), String> {
+        self.check(at.epoch, at.lane)?;
+        if !self.lanes.log(at.lane).admits(change) {
+            return Err(format!(
+                "slot {at} does not follow from the records before it"
+            ));
+        }
+        self.lanes.replay(at.lane, change);
+        self.index.update(at.lane, change, locations.into_iter());
+        Ok(())
+    }
+
+    fn keep(&mut self, promises: &Promises) -> Result<(), String> {
+        for (promise, lane) in promises.lanes.iter().zip((0..=u8::MAX).map(LaneId)) {
+            self.check(promises.epoch, lane)?;
+            let (found, promised) = (self.lanes.log(lane).rank().ballot, promise.log_ballot);
+            if found < promised {
+                return Err(format!(
+                    "lane {lane} ends in term {found} but had reached {promised}"
+                ));
+            }
+            self.lanes.restore(lane, promise.term, Round(0));
+        }
+        Ok(())
+    }
+
+    fn check(&self, epoch: Epoch, lane: LaneId) -> Result<(), String> {
+        if epoch != Epoch::default() || !self.lanes.has(lane) {
+            return Err(format!("this cluster has no lane {lane} in epoch {epoch}"));
+        }
+        Ok(())
+    }
+}

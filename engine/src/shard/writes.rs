@@ -1,0 +1,258 @@
+//! Clients' writes, from their arrival to their reply.
+//!
+//! The node that holds a client's connection keeps each batch until it applies that batch itself,
+//! and then replies. Whenever a batch may have been lost on its way into the log, the node sends it
+//! again. Repeats are harmless, because the session applies each batch once.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use hdrhistogram::Histogram;
+use rota_wire::NodeId;
+use rota_wire::protocol::{Batch, PeerBody, Response, SessionId, Term, Value, Verdict, WriteId};
+
+use super::links::Links;
+use super::route::Route;
+use super::{ClientId, Now};
+use crate::consensus::{Group, Lanes, Tuning};
+
+/// The most that the wait before a resend doubles, so that resends cannot swamp a slow cluster.
+const RESEND_DOUBLINGS_MAX: u32 = 4;
+
+#[derive(Debug)]
+struct Held {
+    client: ClientId,
+    batch: Batch,
+    arrived: Duration,
+    /// When it last left; none while it is queued.
+    sent: Option<Duration>,
+    resent: bool,
+}
+
+#[derive(Debug)]
+enum Queued {
+    Own(WriteId),
+    /// Its holder is another node, which resends it if need be.
+    Forwarded(Batch),
+}
+
+pub(super) struct Writes {
+    me: NodeId,
+    tuning: Tuning,
+    /// In order of session and sequence, which is the order of a resend.
+    held: BTreeMap<WriteId, Held>,
+    held_bytes: usize,
+    queue: VecDeque<Queued>,
+    forwarded_bytes: usize,
+    forwarded_bytes_max: usize,
+    /// The route now, and the last along which anything may be on its way.
+    route: Option<Route>,
+    used_route: Option<Route>,
+    resend_doublings: u32,
+    latency_us: Histogram<u64>,
+}
+
+impl Writes {
+    pub fn new(group: &Group, tuning: Tuning) -> Self {
+        Self {
+            me: group.me,
+            tuning,
+            held: BTreeMap::new(),
+            held_bytes: 0,
+            queue: VecDeque::new(),
+            forwarded_bytes: 0,
+            forwarded_bytes_max: tuning.intake_bytes * group.members.len(),
+            route: None,
+            used_route: None,
+            resend_doublings: 0,
+            latency_us: Histogram::new_with_max(3_600_000_000, 2).expect("the bounds are valid"),
+        }
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.held_bytes < self.tuning.intake_bytes
+    }
+
+    /// Whether peers may relay their writes through this node.
+    pub fn has_direct_route(&self) -> bool {
+        matches!(self.route, Some(Route::Local(..) | Route::Forward(..)))
+    }
+
+    pub fn latency(&self, quantile: f64) -> Duration {
+        Duration::from_micros(self.latency_us.value_at_quantile(quantile))
+    }
+
+    pub fn accept(&mut self, now: Duration, client: ClientId, id: WriteId, batch: Batch) {
+        if let Some(held) = self.held.get_mut(&id) {
+            // The client has reconnected before its old connection was seen to close.
+            held.client = client;
+            return;
+        }
+        self.held_bytes += batch.weight();
+        self.held.insert(
+            id,
+            Held {
+                client,
+                batch,
+                arrived: now,
+                sent: None,
+                resent: false,
+            },
+        );
+        self.queue.push_back(Queued::Own(id));
+    }
+
+    pub fn accept_forwarded(&mut self, links: &mut Links, relayed: bool, batches: Vec<Batch>) {
+        match self.route {
+            Some(Route::Local(..)) if self.forwarded_bytes < self.forwarded_bytes_max => {
+                self.forwarded_bytes += batches.iter().map(Batch::weight).sum::<usize>();
+                self.queue
+                    .extend(batches.into_iter().map(Queued::Forwarded));
+            }
+            Some(Route::Forward(_, term)) if !relayed => {
+                links.send(
+                    term.node,
+                    PeerBody::Forward {
+                        relayed: true,
+                        batches,
+                    },
+                );
+            }
+            _ => {}
+        }
+    }
+
+    pub fn client_closed(&mut self, client: ClientId) {
+        for (_, held) in self.held.extract_if(.., |_, held| held.client == client) {
+            self.held_bytes -= held.batch.weight();
+        }
+        self.queue.retain(|queued| match queued {
+            Queued::Own(id) => self.held.contains_key(id),
+            Queued::Forwarded(_) => true,
+        });
+    }
+
+    /// Whatever was on its way to `peer` may be gone.
+    pub fn link_reset(&mut self, peer: NodeId) {
+        self.used_route.take_if(|route| route.peer() == Some(peer));
+    }
+
+    /// Replies, if this node holds the batch that was just applied.
+    pub fn decided(&mut self, now: Duration, links: &mut Links, id: WriteId, verdict: Verdict) {
+        if !self.held.contains_key(&id) {
+            return;
+        }
+        if let (WriteId::Session(session, _), &Verdict::OutOfOrder { expected }) = (id, &verdict)
+            && let Some(missing) = self.held.get(&WriteId::Session(session, expected))
+        {
+            // Every batch behind the lost one reports the same gap: one resend is enough.
+            if !missing.resent {
+                self.resend(whole(session));
+            }
+            return;
+        }
+        if let Some(held) = self.held.remove(&id) {
+            self.held_bytes -= held.batch.weight();
+            self.latency_us
+                .saturating_record(now.saturating_sub(held.arrived).as_micros() as u64);
+            if !held.resent {
+                self.resend_doublings = 0;
+            }
+            links.respond(held.client, Response::Written(id, verdict));
+        }
+    }
+
+    /// Covers the losses that nothing announces, such as a forward that its receiver had no room for.
+    pub fn resend_overdue(&mut self, now: Duration) {
+        let patience = self.tuning.election_timeout * (2 << self.resend_doublings);
+        let overdue = |held: &Held| held.sent.is_some_and(|sent| now >= sent + patience);
+        if self.route.is_some() && self.held.values().any(overdue) {
+            self.resend_doublings = RESEND_DOUBLINGS_MAX.min(self.resend_doublings + 1);
+            self.resend(EVERY_WRITE);
+        }
+    }
+
+    /// Proposes or forwards what is queued. A slot takes what has arrived: there is no linger timer,
+    /// so a batch grows only while the window, or the processor, is busy with earlier ones.
+    pub fn dispatch(&mut self, now: Now, lanes: &mut Lanes, links: &mut Links) {
+        self.route = Route::choose(now.monotonic, self.me, lanes, links, self.used_route);
+        if self.forwarded_bytes > 0 && !matches!(self.route, Some(Route::Local(..))) {
+            self.queue.retain(|queued| matches!(queued, Queued::Own(_)));
+            self.forwarded_bytes = 0;
+        }
+        let Some(route) = self.route else {
+            return;
+        };
+        if self.used_route.replace(route) != Some(route) {
+            self.resend(EVERY_WRITE);
+        }
+        while !self.queue.is_empty() {
+            if let Route::Local(lane, _) = route
+                && !lanes.may_propose(now.monotonic, lane)
+            {
+                return;
+            }
+            let batches = self.take_chunk(now.monotonic);
+            match route {
+                _ if batches.is_empty() => {}
+                Route::Local(lane, _) => {
+                    lanes.propose(now.monotonic, lane, Value::new(now.unix_ms, batches));
+                }
+                Route::Forward(_, Term { node, .. }) | Route::Relay(node) => {
+                    links.send(
+                        node,
+                        PeerBody::Forward {
+                            relayed: false,
+                            batches,
+                        },
+                    );
+                }
+            }
+        }
+    }
+
+    fn take_chunk(&mut self, now: Duration) -> Vec<Batch> {
+        let (mut batches, mut bytes) = (Vec::new(), 0);
+        while let Some(queued) = self.queue.front() {
+            let batch = match queued {
+                Queued::Own(id) => self.held.get(id).map(|held| &held.batch),
+                Queued::Forwarded(batch) => Some(batch),
+            };
+            if let Some(batch) = batch {
+                bytes += batch.weight();
+                if bytes > self.tuning.chunk_bytes && !batches.is_empty() {
+                    break;
+                }
+                batches.push(batch.clone());
+            }
+            match queued {
+                Queued::Own(id) => {
+                    self.held
+                        .entry(*id)
+                        .and_modify(|held| held.sent = Some(now));
+                }
+                Queued::Forwarded(batch) => self.forwarded_bytes -= batch.weight(),
+            }
+            self.queue.pop_front();
+        }
+        batches
+    }
+
+    /// Queues the held writes among `ids` afresh, in order.
+    fn resend(&mut self, ids: RangeInclusive<WriteId>) {
+        self.queue
+            .retain(|queued| !matches!(queued, Queued::Own(id) if ids.contains(id)));
+        for (&id, held) in self.held.range_mut(ids) {
+            held.resent |= held.sent.take().is_some();
+            self.queue.push_back(Queued::Own(id));
+        }
+    }
+}
+
+const EVERY_WRITE: RangeInclusive<WriteId> =
+    WriteId::Nonce(0)..=WriteId::Session(SessionId(u64::MAX), u64::MAX);
+
+fn whole(session: SessionId) -> RangeInclusive<WriteId> {
+    WriteId::Session(session, 0)..=WriteId::Session(session, u64::MAX)
+}

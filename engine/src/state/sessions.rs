@@ -1,0 +1,184 @@
+//! Client sessions: each batch takes effect once, and in its client's order.
+//!
+//! Retries and failovers put a batch in the log more than once, and a revocation can drop one batch
+//! while the next commits. Both are sorted out here, where every replica decides alike.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use rota_wire::protocol::{Outcome, SessionId, Verdict};
+
+/// What sessions and their unclaimed outcomes may weigh before the least recently used one is
+/// dropped. Replicas must drop the same one, so this is part of the log's format and not a setting.
+const WEIGHT_MAX: usize = 16 << 20;
+const SESSION_WEIGHT: usize = 256;
+const BATCH_WEIGHT: usize = 32;
+const OUTCOME_WEIGHT: usize = 16;
+
+#[derive(Debug, Default)]
+struct Session {
+    /// The sequence number that comes next.
+    next: u64,
+    /// The outcomes of the batches just before `next`, which the client may not have.
+    unclaimed: VecDeque<Vec<Outcome>>,
+    used: u64,
+}
+
+fn weight_of(outcomes: &[Outcome]) -> usize {
+    BATCH_WEIGHT + outcomes.len() * OUTCOME_WEIGHT
+}
+
+/// A shard's open sessions.
+#[derive(Debug, Default)]
+pub(crate) struct Sessions {
+    sessions: BTreeMap<SessionId, Session>,
+    by_use: BTreeMap<u64, SessionId>,
+    /// Counts uses, and so orders them.
+    clock: u64,
+    weight: usize,
+}
+
+impl Sessions {
+    /// The clock makes even a repeat's id new, so a late copy of an opening cannot revive a dropped
+    /// session. The nonce keeps ids apart from those of any other cluster.
+    pub fn open(&mut self, nonce: u64) -> Verdict {
+        let id = loop {
+            self.clock += 1;
+            let id = SessionId(nonce ^ self.clock.wrapping_mul(0x9E37_79B9_7F4A_7C15));
+            if !self.sessions.contains_key(&id) {
+                break id;
+            }
+        };
+        self.sessions.insert(
+            id,
+            Session {
+                used: self.clock,
+                ..Session::default()
+            },
+        );
+        self.by_use.insert(self.clock, id);
+        self.weight += SESSION_WEIGHT;
+        self.evict();
+        Verdict::Opened(id)
+    }
+
+    /// Calls `apply` if this batch is the session's next.
+    pub fn admit(
+        &mut self,
+        id: SessionId,
+        sequence: u64,
+        answered: u64,
+        apply: impl FnOnce() -> Vec<Outcome>,
+    ) -> Verdict {
+        let Some(session) = self.sessions.get_mut(&id) else {
+            return Verdict::SessionExpired;
+        };
+        if sequence > session.next {
+            return Verdict::OutOfOrder {
+                expected: session.next,
+            };
+        }
+        if sequence < session.next {
+            let place = (session.unclaimed.len() as u64).checked_sub(session.next - sequence);
+            let outcomes = place.map(|place| session.unclaimed[place as usize].clone());
+            return outcomes.map_or(Verdict::Forgotten, Verdict::Applied);
+        }
+
+        let claimed = session
+            .unclaimed
+            .len()
+            .saturating_sub((sequence - answered) as usize);
+        for outcomes in session.unclaimed.drain(..claimed) {
+            self.weight -= weight_of(&outcomes);
+        }
+        let outcomes = apply();
+        self.weight += weight_of(&outcomes);
+        session.unclaimed.push_back(outcomes.clone());
+        session.next += 1;
+
+        self.clock += 1;
+        self.by_use
+            .remove(&std::mem::replace(&mut session.used, self.clock));
+        self.by_use.insert(self.clock, id);
+        self.evict();
+        Verdict::Applied(outcomes)
+    }
+
+    fn evict(&mut self) {
+        while self.weight > WEIGHT_MAX
+            && let Some((_, id)) = self.by_use.pop_first()
+            && let Some(session) = self.sessions.remove(&id)
+        {
+            let outcomes = session.unclaimed.iter().map(|outcomes| weight_of(outcomes));
+            self.weight -= SESSION_WEIGHT + outcomes.sum::<usize>();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rota_wire::Offset;
+
+    use super::*;
+
+    fn open(sessions: &mut Sessions) -> SessionId {
+        match sessions.open(7) {
+            Verdict::Opened(id) => id,
+            other => panic!("{other:?}"),
+        }
+    }
+
+    fn outcome(offset: u64) -> Vec<Outcome> {
+        vec![Outcome::Appended(Offset(offset))]
+    }
+
+    fn never() -> Vec<Outcome> {
+        panic!("applied a batch that is not the session's next")
+    }
+
+    #[test]
+    fn a_retry_gets_the_first_result_until_the_client_has_claimed_it() {
+        let mut sessions = Sessions::default();
+        let id = open(&mut sessions);
+        sessions.admit(id, 0, 0, || outcome(10));
+        sessions.admit(id, 1, 0, || outcome(11));
+        assert_eq!(
+            sessions.admit(id, 0, 0, never),
+            Verdict::Applied(outcome(10))
+        );
+        sessions.admit(id, 2, 1, || outcome(12));
+        assert_eq!(sessions.admit(id, 0, 0, never), Verdict::Forgotten);
+        assert_eq!(
+            sessions.admit(id, 1, 0, never),
+            Verdict::Applied(outcome(11))
+        );
+    }
+
+    #[test]
+    fn a_gap_changes_nothing() {
+        let mut sessions = Sessions::default();
+        let id = open(&mut sessions);
+        assert_eq!(
+            sessions.admit(id, 1, 0, never),
+            Verdict::OutOfOrder { expected: 0 }
+        );
+        assert_eq!(
+            sessions.admit(id, 0, 0, || outcome(0)),
+            Verdict::Applied(outcome(0))
+        );
+    }
+
+    #[test]
+    fn the_least_recently_used_session_makes_room() {
+        let mut sessions = Sessions::default();
+        let (busy, idle) = (open(&mut sessions), open(&mut sessions));
+        sessions.admit(busy, 0, 0, || outcome(0));
+        for _ in 2..WEIGHT_MAX / SESSION_WEIGHT {
+            open(&mut sessions);
+        }
+        assert_eq!(sessions.admit(idle, 0, 0, never), Verdict::SessionExpired);
+        assert_eq!(
+            sessions.admit(busy, 1, 1, || outcome(1)),
+            Verdict::Applied(outcome(1))
+        );
+    }
+}
