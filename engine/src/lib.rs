@@ -8,6 +8,7 @@
 //! | `runtime` | executors, sockets and rings | yes |
 
 mod consensus;
+pub mod runtime;
 #[doc(hidden)]
 pub mod shard;
 #[doc(hidden)]

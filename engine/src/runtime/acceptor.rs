@@ -1,0 +1,200 @@
+//! A thread for each port, which reads preambles and hands sockets to their shards.
+
+use std::io::{self, Read};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use rota_wire::ShardId;
+use rota_wire::protocol::{Preamble, Role};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::net::{SendFlags, send};
+
+use super::greeting::{self, Refusal};
+use super::inbox::{Arrival, ArrivalKind, Permit};
+use super::node::Node;
+
+/// The time to send a preamble, and then to read a refusal.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// How long the port rests after it has run out of descriptors or memory.
+const REST: Duration = Duration::from_millis(100);
+
+const PENDING_MAX: usize = 256;
+const OPEN_MAX: usize = 4096;
+
+/// A connection that no shard has taken.
+struct Pending {
+    socket: TcpStream,
+    remote: SocketAddr,
+    deadline: Instant,
+    /// The preamble so far; `None` once the connection is refused.
+    received: Option<Vec<u8>>,
+}
+
+pub(super) struct Acceptor<'n> {
+    node: &'n Node,
+    listener: TcpListener,
+    role: Role,
+    pending: Vec<Pending>,
+    pending_max: usize,
+    permits: Permit,
+    open_max: usize,
+    resting_until: Option<Instant>,
+}
+
+impl<'n> Acceptor<'n> {
+    /// An acceptor that leaves the logs their share of the process's `descriptors`.
+    pub fn new(node: &'n Node, listener: TcpListener, role: Role, descriptors: usize) -> Self {
+        let settings = &node.hello.settings;
+        let pending_max = PENDING_MAX.min(descriptors / 16);
+        let open_max = match role {
+            Role::Client => OPEN_MAX.min(descriptors / 2),
+            // A new connection overlaps the one that it replaces.
+            Role::Peer => pending_max + 2 * settings.members.len() * usize::from(settings.shards),
+        };
+        Self {
+            node,
+            listener,
+            role,
+            pending: Vec::new(),
+            pending_max,
+            permits: Permit::default(),
+            open_max,
+            resting_until: None,
+        }
+    }
+
+    /// Accepts connections until the node stops.
+    pub fn run(mut self) -> Result<()> {
+        while !self.node.is_stopping() {
+            let readable = self.wait().context("cannot wait for connections")?;
+            let now = Instant::now();
+            for (pending, readable) in std::mem::take(&mut self.pending).into_iter().zip(readable) {
+                let kept = if readable {
+                    self.read(pending)
+                } else {
+                    Some(pending)
+                };
+                self.pending.extend(kept.filter(|kept| now < kept.deadline));
+            }
+            self.resting_until.take_if(|until| *until <= now);
+            self.accept();
+        }
+        Ok(())
+    }
+
+    fn is_accepting(&self) -> bool {
+        self.resting_until.is_none() && self.pending.len() < self.pending_max
+    }
+
+    /// Sleeps until there is something to do, and says which pending connections are readable.
+    fn wait(&self) -> io::Result<Vec<bool>> {
+        let pending = self.pending.iter();
+        let mut watched: Vec<_> = (pending.clone())
+            .map(|pending| PollFd::new(&pending.socket, PollFlags::IN))
+            .collect();
+        watched.push(PollFd::new(&self.node.stop_bell, PollFlags::IN));
+        if self.is_accepting() {
+            watched.push(PollFd::new(&self.listener, PollFlags::IN));
+        }
+        let deadlines = pending.map(|pending| pending.deadline);
+        let timeout = deadlines
+            .chain(self.resting_until)
+            .min()
+            .and_then(|at| Timespec::try_from(at.saturating_duration_since(Instant::now())).ok());
+        match poll(&mut watched, timeout.as_ref()) {
+            Ok(_) | Err(Errno::INTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        let pending = watched[..self.pending.len()].iter();
+        Ok(pending.map(|fd| !fd.revents().is_empty()).collect())
+    }
+
+    fn accept(&mut self) {
+        while self.is_accepting() {
+            match self.listener.accept() {
+                Ok((socket, remote)) if socket.set_nonblocking(true).is_ok() => {
+                    self.pending.push(Pending {
+                        socket,
+                        remote,
+                        deadline: Instant::now() + PATIENCE,
+                        received: Some(Vec::new()),
+                    });
+                }
+                Ok(_) => {}
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    let port = greeting::name(self.role);
+                    (self.node).warn(format!("cannot accept a {port}'s connection: {error}"));
+                    self.resting_until = Some(Instant::now() + REST);
+                }
+            }
+        }
+    }
+
+    /// Reads once, and gives the connection back if it is still pending.
+    fn read(&self, mut pending: Pending) -> Option<Pending> {
+        let mut buffer = [0; 64 << 10];
+        // What follows a preamble is the shard's to read. What follows a refusal is thrown away:
+        // closing with bytes unread sends a reset, which can overtake the refusal.
+        let wanted = match &pending.received {
+            Some(received) => Preamble::BYTES - received.len(),
+            None => buffer.len(),
+        };
+        let count = match pending.socket.read(&mut buffer[..wanted]) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Some(pending),
+            Ok(0) | Err(_) => return None,
+            Ok(count) => count,
+        };
+        let Some(received) = &mut pending.received else {
+            return Some(pending);
+        };
+        received.extend_from_slice(&buffer[..count]);
+        match greeting::check_preamble(received, self.role, &self.node.hello.settings) {
+            Ok(None) => Some(pending),
+            Ok(Some(preamble)) => self.hand_over(pending, preamble.shard),
+            Err(refusal) => self.refuse(pending.socket, pending.remote, &refusal),
+        }
+    }
+
+    fn hand_over(&self, pending: Pending, shard: ShardId) -> Option<Pending> {
+        let Pending { socket, remote, .. } = pending;
+        let role = Some(self.role);
+        let Some(permit) = self.permits.issue(self.open_max) else {
+            let reason = format!(
+                "the node has reached its limit of {} connections on this port; close some",
+                self.open_max
+            );
+            return self.refuse(socket, remote, &Refusal { role, reason });
+        };
+        let kind = match self.role {
+            Role::Client => ArrivalKind::Client(permit),
+            Role::Peer => ArrivalKind::AcceptedPeer(permit),
+        };
+        let arrival = Arrival {
+            socket,
+            remote,
+            kind,
+        };
+        let turned_back = self.node.inbox(shard).deliver(arrival).err()?;
+        let reason = format!("shard {shard} is too busy to take a connection; try again");
+        self.refuse(turned_back.socket, remote, &Refusal { role, reason })
+    }
+
+    fn refuse(&self, socket: TcpStream, remote: SocketAddr, refusal: &Refusal) -> Option<Pending> {
+        let (ip, reason) = (remote.ip(), &refusal.reason);
+        (self.node).warn(format!("refused a connection from {ip}: {reason}"));
+        // A new socket's buffer has room for all of it.
+        send(&socket, &refusal.encode(), SendFlags::NOSIGNAL).ok()?;
+        socket.shutdown(Shutdown::Write).ok()?;
+        Some(Pending {
+            socket,
+            remote,
+            deadline: Instant::now() + PATIENCE,
+            received: None,
+        })
+    }
+}

@@ -1,0 +1,320 @@
+//! One socket on its shard's core.
+//!
+//! The connection's own task reads it. The driver writes it, with one system call for all that a
+//! step produced; only when the socket is full does the task take over the writing.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::net::{SocketAddr, TcpStream};
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use rota_wire::protocol::{Frame, FrameReader, Message, SendQueue, WireError};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::net::{SendAncillaryBuffer, SendFlags, Shutdown, sendmsg, shutdown, sockopt};
+
+use super::reactor::{Socket, Wakeup, next_round};
+
+/// How often [`Connection::sweep`] is called.
+pub(super) const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
+
+/// What a connection may read before the others, and the driver, have their turn.
+const TURN_BYTES: usize = 1 << 20;
+
+/// What each frame counts for against a turn, beyond its bytes.
+const FRAME_COST_BYTES: usize = 4 << 10;
+
+const SLICES_MAX: usize = 128;
+const PARTING_TIME: Duration = Duration::from_secs(3);
+
+/// An idle connection whose other end has vanished is closed after four of these.
+const KEEPALIVE: Duration = Duration::from_secs(15);
+
+/// Why a connection is over.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(super) enum Ended {
+    #[error("the other end closed the connection")]
+    HungUp,
+    #[error("{0}")]
+    Io(io::ErrorKind),
+    #[error(transparent)]
+    Malformed(#[from] WireError),
+    #[error("it has been silent for too long")]
+    TimedOut,
+    #[error("it does not read what is sent to it")]
+    Backlog,
+    #[error("it has opened a new connection")]
+    Replaced,
+    #[error("the shard has closed the connection")]
+    Dismissed,
+    #[error("this node is stopping")]
+    Stopping,
+}
+
+impl From<io::Error> for Ended {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error.kind())
+    }
+}
+
+/// What a shard's connections have in common.
+#[derive(Default)]
+pub(super) struct Shared {
+    pub driver: Wakeup,
+    pub sent_bytes: Cell<u64>,
+}
+
+/// A time limit. It is counted in sweeps, so a stall of this node is not held against the other end.
+#[derive(Clone, Copy)]
+pub(super) enum Limit {
+    /// On the time from now.
+    Total(Duration),
+    /// On the time since a byte last arrived.
+    Silence(Duration),
+}
+
+pub(super) struct Connection {
+    pub remote: SocketAddr,
+    state: RefCell<State>,
+    task: Wakeup,
+}
+
+struct State {
+    socket: Socket,
+    shared: Rc<Shared>,
+    reader: FrameReader,
+    queue: SendQueue,
+    /// Whether the queue waits for the socket to become writable.
+    full: bool,
+    paused: bool,
+    turn_bytes: usize,
+    limit: Option<Limit>,
+    waited: Duration,
+    ended: Option<Ended>,
+}
+
+impl Connection {
+    /// A connection that takes no frame until [`Self::allow`] says how large one may be.
+    pub fn new(socket: TcpStream, remote: SocketAddr, shared: Rc<Shared>) -> io::Result<Self> {
+        socket.set_nodelay(true)?;
+        sockopt::set_socket_keepalive(&socket, true)?;
+        sockopt::set_tcp_keepidle(&socket, KEEPALIVE)?;
+        sockopt::set_tcp_keepintvl(&socket, KEEPALIVE)?;
+        sockopt::set_tcp_keepcnt(&socket, 3)?;
+        let state = State {
+            socket: Socket::adopt(socket),
+            shared,
+            reader: FrameReader::new(0),
+            queue: SendQueue::default(),
+            full: false,
+            paused: false,
+            turn_bytes: 0,
+            limit: None,
+            waited: Duration::ZERO,
+            ended: None,
+        };
+        Ok(Self {
+            remote,
+            state: RefCell::new(state),
+            task: Wakeup::default(),
+        })
+    }
+
+    /// Sets what the other end may send, and how long it may take.
+    pub fn allow(&self, frame_bytes_max: usize, limit: Option<Limit>) {
+        let mut state = self.state.borrow_mut();
+        state.reader.set_frame_bytes_max(frame_bytes_max);
+        state.limit = limit;
+        state.waited = Duration::ZERO;
+    }
+
+    /// The next message. Only the connection's own task calls this.
+    pub async fn receive<M: Message>(&self) -> Result<M, Ended> {
+        loop {
+            match poll_fn(|cx| self.poll(cx, State::poll_frame)).await? {
+                Some(frame) => return Ok(M::from_frame(frame)?),
+                None => next_round().await,
+            }
+        }
+    }
+
+    /// Sends what is queued, and waits a little for the other end to close first. Closing with
+    /// bytes unread sends a reset, which can overtake the last message.
+    pub async fn part(&self) {
+        self.allow(0, Some(Limit::Total(PARTING_TIME)));
+        let dismissed = |ended: &mut Ended| matches!(ended, Ended::Dismissed);
+        self.state.borrow_mut().ended.take_if(dismissed);
+        self.flush();
+        while poll_fn(|cx| self.poll(cx, State::poll_part)).await.is_ok() {
+            next_round().await;
+        }
+    }
+
+    fn poll<T>(
+        &self,
+        cx: &mut Context<'_>,
+        attempt: fn(&mut State, &mut Context<'_>) -> Poll<Result<T, Ended>>,
+    ) -> Poll<Result<T, Ended>> {
+        let mut state = self.state.borrow_mut();
+        if let Some(ended) = &state.ended {
+            return Poll::Ready(Err(ended.clone()));
+        }
+        let polled = attempt(&mut state, cx);
+        if polled.is_pending() {
+            self.task.register(cx);
+        }
+        polled
+    }
+
+    /// Queues a message for the next [`Self::flush`].
+    pub fn send(&self, message: &impl Message) {
+        self.state.borrow_mut().queue.push(&message.to_frame());
+    }
+
+    /// Writes what the socket takes at once, and leaves the rest to the connection's task.
+    pub fn flush(&self) {
+        let mut state = self.state.borrow_mut();
+        if state.full || state.queue.is_empty() {
+            return;
+        }
+        if let Err(error) = state.write() {
+            state.ended.get_or_insert(error.into());
+        }
+        if !state.queue.is_empty() {
+            state.full = true;
+            self.task.wake();
+        }
+    }
+
+    pub fn queued_bytes(&self) -> usize {
+        self.state.borrow().queue.len()
+    }
+
+    /// Stops or resumes the reading.
+    pub fn set_paused(&self, paused: bool) {
+        let was_paused = std::mem::replace(&mut self.state.borrow_mut().paused, paused);
+        if was_paused && !paused {
+            self.task.wake();
+        }
+    }
+
+    /// Makes the connection's task finish.
+    pub fn close(&self, why: Ended) {
+        self.state.borrow_mut().ended = Some(why);
+        self.task.wake();
+    }
+
+    /// Closes the connection if it is over its time limit, or was given up while nobody read it.
+    pub fn sweep(&self) {
+        let verdict = self.state.borrow_mut().sweep();
+        if let Err(why) = verdict {
+            self.close(why);
+        }
+    }
+}
+
+impl State {
+    /// The next frame, or `None` when this turn is used up.
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Frame>, Ended>> {
+        let mut turn_is_over = Poll::Pending;
+        while !self.paused {
+            if self.turn_bytes >= TURN_BYTES {
+                turn_is_over = Poll::Ready(Ok(None));
+                break;
+            }
+            if let Some(frame) = self.reader.next_frame()? {
+                self.turn_bytes += FRAME_COST_BYTES;
+                return Poll::Ready(Ok(Some(frame)));
+            }
+            let bytes = match self.socket.poll_read(cx, self.reader.space())? {
+                Poll::Pending => break,
+                Poll::Ready(0) => return Poll::Ready(Err(Ended::HungUp)),
+                Poll::Ready(bytes) => bytes,
+            };
+            self.reader.advance(bytes);
+            self.turn_bytes += bytes;
+            if let Some(Limit::Silence(_)) = self.limit {
+                self.waited = Duration::ZERO;
+            }
+        }
+        self.turn_bytes = 0;
+        self.drain(cx)?;
+        turn_is_over
+    }
+
+    /// Goes on writing, and throws away one read. It ends with an error, as every connection does.
+    fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Ended>> {
+        self.drain(cx)?;
+        if self.queue.is_empty() {
+            shutdown(&self.socket, Shutdown::Write).map_err(io::Error::from)?;
+        }
+        Poll::Ready(
+            match ready!(self.socket.poll_read(cx, &mut [0; 64 << 10]))? {
+                0 => Err(Ended::HungUp),
+                _ => Ok(()),
+            },
+        )
+    }
+
+    /// Goes on writing to a full socket, and has the task woken when it can take more.
+    fn drain(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        while self.full {
+            // glommio waits for writability only after a plain write of its own has failed.
+            let mut first = [IoSlice::new(&[])];
+            let first = &self.queue.slices(&mut first)[0];
+            let Poll::Ready(bytes) = self.socket.poll_write(cx, first)? else {
+                break;
+            };
+            self.consume(bytes);
+            self.write()?;
+            self.full = !self.queue.is_empty();
+            // The shard may be waiting for this queue to shrink.
+            self.shared.driver.wake();
+        }
+        Ok(())
+    }
+
+    /// Writes until the queue is empty or the socket is full.
+    fn write(&mut self) -> io::Result<()> {
+        while !self.queue.is_empty() {
+            let mut slices = [IoSlice::new(&[]); SLICES_MAX];
+            let slices = self.queue.slices(&mut slices);
+            let offered: usize = slices.iter().map(|slice| slice.len()).sum();
+            let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
+            let mut control = SendAncillaryBuffer::default();
+            let bytes = match sendmsg(&self.socket, slices, &mut control, flags) {
+                Err(Errno::AGAIN) => 0,
+                sent => sent?,
+            };
+            self.consume(bytes);
+            if bytes < offered {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn consume(&mut self, bytes: usize) {
+        self.queue.consume(bytes);
+        self.shared.sent_bytes.update(|sent| sent + bytes as u64);
+    }
+
+    fn sweep(&mut self) -> Result<(), Ended> {
+        if let Some(Limit::Total(limit) | Limit::Silence(limit)) = self.limit {
+            self.waited += SWEEP_INTERVAL;
+            if self.waited > limit {
+                return Err(Ended::TimedOut);
+            }
+        }
+        if self.paused {
+            let mut watched = [PollFd::new(&self.socket, PollFlags::RDHUP)];
+            if poll(&mut watched, Some(&Timespec::default())) == Ok(1) {
+                return Err(Ended::HungUp);
+            }
+        }
+        Ok(())
+    }
+}

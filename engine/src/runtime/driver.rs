@@ -1,0 +1,147 @@
+//! The tasks of one shard: the driver, a watcher each for its disk and its inbox, and a task for
+//! each connection.
+
+use std::cell::{Cell, RefCell};
+use std::os::fd::AsFd;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use rota_wire::ShardId;
+
+use super::connection::{Connection, Ended, SWEEP_INTERVAL, Shared};
+use super::host::Host;
+use super::inbox::{self, Arrival, ArrivalKind};
+use super::node::Node;
+use super::reactor::{Alarm, Events, next_round};
+use super::{clients, peers};
+
+/// A driver that is later than this was stalled.
+const LATENESS_MAX: Duration = Duration::from_millis(10);
+
+struct Tasks {
+    id: ShardId,
+    node: Arc<Node>,
+    host: RefCell<Host>,
+    shared: Rc<Shared>,
+    /// Every connection whose task is running.
+    connections: RefCell<Vec<Rc<Connection>>>,
+    /// Set when the shard is to take no further step.
+    finished: Cell<bool>,
+    failed: Cell<bool>,
+}
+
+/// Serves a shard until the node stops, and gives it back unless it has failed. All its tasks have
+/// then finished.
+pub(super) async fn run(mut host: Host) -> Result<Option<Host>> {
+    host.start_clock();
+    let node = Arc::clone(&host.node);
+    let doorbell = &node.inbox(host.id).doorbell;
+    let arrivals = Events::new(doorbell.as_fd())?;
+    let completions = Events::new(host.disk.eventfd())?;
+    let tasks = Rc::new(Tasks {
+        id: host.id,
+        node: Arc::clone(&node),
+        shared: Rc::clone(&host.shared),
+        host: RefCell::new(host),
+        connections: RefCell::default(),
+        finished: Cell::new(false),
+        failed: Cell::new(false),
+    });
+    let watchers = [
+        glommio::spawn_local(Rc::clone(&tasks).watch_inbox(arrivals)),
+        glommio::spawn_local(Rc::clone(&tasks).watch_disk(completions)),
+    ];
+    tasks.finish(tasks.drive().await);
+
+    doorbell.ring();
+    inbox::ring(tasks.host.borrow().disk.eventfd());
+    for watcher in watchers {
+        watcher.await;
+    }
+    while !tasks.connections.borrow().is_empty() {
+        (tasks.connections.borrow().iter()).for_each(|open| open.close(Ended::Stopping));
+        next_round().await;
+    }
+    let tasks = Rc::into_inner(tasks).expect("a task has outlived its shard");
+    Ok((!tasks.failed.get()).then(|| tasks.host.into_inner()))
+}
+
+impl Tasks {
+    fn finish(&self, outcome: Result<()>) {
+        self.finished.set(true);
+        self.failed.update(|failed| failed || outcome.is_err());
+        let named = outcome.with_context(|| format!("shard {} has failed", self.id));
+        self.node.report_failure(named);
+        self.shared.driver.wake();
+    }
+
+    /// A task that wakes the driver puts it at the back of the run queue. So one turn serves all
+    /// the sockets that became readable together.
+    async fn drive(&self) -> Result<()> {
+        let mut alarm = Alarm::new();
+        let mut next_sweep = Instant::now() + SWEEP_INTERVAL;
+        while !self.finished.get() {
+            let due = self.host.borrow_mut().turn()?.min(next_sweep);
+            self.shared.driver.wait(&mut alarm, due).await;
+            let now = Instant::now();
+            if now > due + LATENESS_MAX {
+                // The heartbeats that would hold off an election may be waiting in the sockets.
+                next_round().await;
+            }
+            if now >= next_sweep {
+                (self.connections.borrow().iter()).for_each(|open| open.sweep());
+                next_sweep = now + SWEEP_INTERVAL;
+            }
+        }
+        Ok(())
+    }
+
+    async fn watch_disk(self: Rc<Self>, completions: Events) {
+        let watch = async {
+            while !self.finished.get() {
+                // The driver may have been quicker, and is then left asleep.
+                if self.host.borrow_mut().complete_io()? {
+                    self.shared.driver.wake();
+                }
+                let signalled = completions.wait().await;
+                signalled.context("cannot wait for the disk")?;
+            }
+            Ok(())
+        };
+        self.finish(watch.await);
+    }
+
+    async fn watch_inbox(self: Rc<Self>, arrivals: Events) {
+        let watch = async {
+            while !self.finished.get() && !self.node.is_stopping() {
+                while let Some(arrival) = self.node.inbox(self.id).take() {
+                    glommio::spawn_local(Rc::clone(&self).serve(arrival)).detach();
+                }
+                let rung = arrivals.wait().await;
+                rung.context("cannot wait for connections")?;
+            }
+            Ok(())
+        };
+        self.finish(watch.await);
+    }
+
+    async fn serve(self: Rc<Self>, arrival: Arrival) {
+        let shared = Rc::clone(&self.shared);
+        let connection = match Connection::new(arrival.socket, arrival.remote, shared) {
+            Ok(connection) => Rc::new(connection),
+            Err(error) => return self.node.warn(format!("cannot set up a socket: {error}")),
+        };
+        self.connections.borrow_mut().push(Rc::clone(&connection));
+        let (node, host) = (&self.node, &self.host);
+        match arrival.kind {
+            ArrivalKind::Client(_permit) => clients::serve(host, &connection).await,
+            ArrivalKind::AcceptedPeer(_permit) => peers::serve(node, host, &connection, None).await,
+            ArrivalKind::DialledPeer(redial) => {
+                peers::serve(node, host, &connection, Some(redial.peer)).await;
+            }
+        }
+        (self.connections.borrow_mut()).retain(|open| !Rc::ptr_eq(open, &connection));
+    }
+}

@@ -1,0 +1,205 @@
+//! A shard together with its disk, its clock and its connections.
+//!
+//! Nothing here awaits, so the tasks that share a host borrow it only for the length of a call.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::Result;
+use rota_storage::{Disk, Recovery, UringDisk};
+use rota_wire::protocol::{PeerHello, PeerMessage, Request, Response, Topology};
+use rota_wire::{NodeId, ShardId, ShardStatus};
+
+use super::clients::Clients;
+use super::connection::{Connection, Ended, Shared};
+use super::node::Node;
+use super::peers::Peers;
+use super::process;
+use crate::shard::{ClientId, Now, Output, Shard, ShardConfig};
+
+pub(super) struct Host {
+    pub id: ShardId,
+    pub node: Arc<Node>,
+    pub shared: Rc<Shared>,
+    pub disk: UringDisk,
+    shard: Shard,
+    /// The zero of the shard's monotonic time.
+    started: Instant,
+    topology: Topology,
+    peers: Peers,
+    clients: Clients,
+}
+
+impl Host {
+    /// Replays the shard's log. It blocks the thread.
+    pub fn recover(node: &Arc<Node>, id: ShardId) -> Result<Self> {
+        let hello = &node.hello;
+        let (mut disk, log_config) = node.data_dir.open_shard(id)?;
+        let seed = process::random_seed();
+        let mut config = ShardConfig::new(hello.settings.clone(), hello.node, id, seed);
+        config.tuning = node.tuning;
+        let recovery = Recovery::start(&mut disk, log_config)?;
+        let shard = Shard::recover(config, recovery, now_at(Duration::ZERO))?;
+        Ok(Self {
+            id,
+            node: Arc::clone(node),
+            shared: Rc::default(),
+            disk,
+            shard,
+            started: Instant::now(),
+            topology: Topology {
+                node: hello.node,
+                settings: hello.settings.clone(),
+                client_addresses: vec![(hello.node, hello.client_address.clone())],
+            },
+            peers: Peers::default(),
+            clients: Clients::default(),
+        })
+    }
+
+    /// Starts the shard's clock, so that the time spent in recovery sets off no timer.
+    pub fn start_clock(&mut self) {
+        self.started = Instant::now();
+    }
+
+    fn now(&self) -> Now {
+        now_at(self.started.elapsed())
+    }
+
+    pub fn add_client(&mut self, connection: &Rc<Connection>) -> ClientId {
+        let id = self.clients.add(connection);
+        let topology = Response::Topology(self.topology.clone());
+        self.clients.send(id, &topology);
+        self.shared.driver.wake();
+        id
+    }
+
+    pub fn handle_request(&mut self, id: ClientId, request: Request) {
+        let now = self.now();
+        match request {
+            Request::Batch(batch) => self.clients.offer(&mut self.shard, now, id, batch),
+            Request::Status => self.clients.send(id, &Response::Status(self.status(now))),
+        }
+        self.shared.driver.wake();
+    }
+
+    fn status(&self, now: Now) -> ShardStatus {
+        let mut status = self.shard.status(now);
+        status.sent_bytes = self.shared.sent_bytes.get();
+        status.process_cpu = process::cpu_time();
+        status.process_peak_rss_bytes = process::peak_rss_bytes().unwrap_or_default();
+        status
+    }
+
+    pub fn remove_client(&mut self, id: ClientId) {
+        self.clients.remove(id);
+        self.shard.handle_client_closed(id);
+        self.shared.driver.wake();
+    }
+
+    pub fn add_peer(&mut self, hello: PeerHello, connection: &Rc<Connection>) {
+        let peer = hello.node;
+        if let Some(old) = self.peers.get(peer).cloned() {
+            old.close(Ended::Replaced);
+            self.remove_peer(peer, &old, &Ended::Replaced);
+        }
+        self.peers.add(peer, connection);
+        self.node.note_connected(peer);
+        self.shard.handle_peer_connected(self.now(), peer);
+        self.learn_address(peer, hello.client_address);
+        self.shared.driver.wake();
+    }
+
+    fn learn_address(&mut self, peer: NodeId, address: String) {
+        let known = &mut self.topology.client_addresses;
+        let learned = (peer, address);
+        if !known.contains(&learned) {
+            known.retain(|(id, _)| *id != peer);
+            known.push(learned);
+            known.sort();
+            let topology = Response::Topology(self.topology.clone());
+            self.clients.send_to_all(&topology);
+        }
+    }
+
+    pub fn handle_peer(&mut self, peer: NodeId, message: PeerMessage) {
+        self.shard.handle_peer(self.now(), peer, message);
+        self.shared.driver.wake();
+    }
+
+    /// Disconnects `peer`, unless `connection` has been replaced already.
+    pub fn remove_peer(&mut self, peer: NodeId, connection: &Rc<Connection>, why: &Ended) {
+        let current = self.peers.get(peer);
+        if current.is_some_and(|current| Rc::ptr_eq(current, connection)) {
+            self.peers.remove(peer);
+            self.node.note_disconnected(peer, why);
+            self.shard.handle_peer_disconnected(self.now(), peer);
+            self.shared.driver.wake();
+        }
+    }
+
+    /// Lets the shard act on all that has arrived, and carries out what it asks for. Returns the
+    /// time by which this must be called again.
+    pub fn turn(&mut self) -> Result<Instant> {
+        self.complete_io()?;
+        self.clients.unblock(&mut self.shard);
+        let now = self.now();
+        self.shard.step(now)?;
+        while self.clients.admit_held(&mut self.shard, now) {
+            self.shard.step(now)?;
+        }
+        // The disk goes first, so that it works while the sockets are being written.
+        self.submit_io()?;
+        while let Some(output) = self.shard.poll_output() {
+            match output {
+                Output::Peer(peer, message) => {
+                    if let Some(connection) = self.peers.get(peer) {
+                        connection.send(&message);
+                    }
+                }
+                Output::Client(id, response) => self.clients.send(id, &response),
+                Output::Close(id) => self.clients.dismiss(id),
+            }
+        }
+        self.peers.flush();
+        self.clients.flush(&mut self.shard);
+        Ok(self.started + self.shard.next_wake())
+    }
+
+    /// Hands the shard what its disk has finished, and says whether there was anything.
+    pub fn complete_io(&mut self) -> Result<bool> {
+        let mut any = false;
+        while let Some(completion) = self.disk.poll() {
+            self.shard.handle_io(completion)?;
+            any = true;
+        }
+        Ok(any)
+    }
+
+    fn submit_io(&mut self) -> Result<()> {
+        while let Some(request) = self.shard.poll_io() {
+            self.disk.submit(request);
+        }
+        self.disk.flush();
+        Ok(())
+    }
+
+    /// Seals the log. It blocks the thread.
+    pub fn seal(&mut self) -> Result<()> {
+        self.shard.shut_down();
+        loop {
+            self.submit_io()?;
+            if self.shard.is_shut_down() {
+                return Ok(());
+            }
+            self.shard.handle_io(self.disk.wait())?;
+        }
+    }
+}
+
+fn now_at(monotonic: Duration) -> Now {
+    let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let unix_ms = unix.as_millis() as u64;
+    Now { monotonic, unix_ms }
+}

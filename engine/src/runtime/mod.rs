@@ -1,0 +1,46 @@
+//! Runs a node: its data directory, its threads and its sockets.
+//!
+//! ```text
+//! acceptor (client port) --+
+//! acceptor (peer port) ----+--> a shard's inbox --> its executor: a task for each connection,
+//! dialler (each peer) -----+                        and one driver for the shard
+//! ```
+//!
+//! The threads on the left only open connections. Once a socket is in its shard's inbox, all that
+//! happens to it happens on that shard's core, with no lock. Connection tasks hand whatever has
+//! arrived to the shard; the driver then steps the shard once, submits its disk requests, and
+//! writes each socket once.
+//!
+//! glommio 0.9 shapes two rules. A waker never leaves its thread, since dropping one elsewhere can
+//! crash; threads signal a core through an eventfd. And a task is told to finish, never cancelled,
+//! since cancelling leaks.
+
+mod acceptor;
+mod address;
+mod clients;
+mod connection;
+mod cores;
+mod data_dir;
+mod dialler;
+mod driver;
+mod executor;
+mod greeting;
+mod host;
+mod inbox;
+mod manifest;
+mod node;
+mod peers;
+mod process;
+mod reactor;
+mod serve;
+
+pub use cores::Cores;
+pub use data_dir::{describe, init};
+pub use serve::{ServeOptions, serve};
+
+/// A cluster of three, for tests.
+#[cfg(test)]
+fn test_settings(name: &str, shards: u16) -> rota_wire::ClusterSettings {
+    let member = |id| rota_wire::Member::new(rota_wire::NodeId(id), format!("host{id}:7501"));
+    rota_wire::ClusterSettings::new(name, (1..=3).map(member).collect(), shards).unwrap()
+}

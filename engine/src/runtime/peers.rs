@@ -1,0 +1,137 @@
+//! A shard's connections to its peers: one to each, dialled by the lower id.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use rota_wire::NodeId;
+use rota_wire::limits::FRAME_BYTES_MAX;
+use rota_wire::protocol::{Greeting, PeerHello, PeerMessage};
+
+use super::connection::{Connection, Ended, Limit};
+use super::greeting::check_hello;
+use super::host::Host;
+use super::node::Node;
+
+const GREETING_BYTES_MAX: usize = 16 << 10;
+
+/// Shards send many heartbeats a second, so a connection this quiet is dead.
+const SILENCE_MAX: Duration = Duration::from_secs(4);
+
+/// The shard bounds what it sends to a peer that acknowledges. This bounds all the rest.
+const QUEUED_BYTES_MAX: usize = 48 << 20;
+
+/// The task of one peer connection. `dialled` is the node that this one meant to reach.
+pub(super) async fn serve(
+    node: &Node,
+    host: &RefCell<Host>,
+    connection: &Rc<Connection>,
+    dialled: Option<NodeId>,
+) {
+    connection.allow(GREETING_BYTES_MAX, Some(Limit::Total(SILENCE_MAX)));
+    let hello = match greet(&node.hello, connection, dialled).await {
+        Ok(hello) => hello,
+        Err(failure) => return turn_away(node, connection, dialled, failure).await,
+    };
+    let peer = hello.node;
+    let silence_max = SILENCE_MAX.max(2 * node.tuning.election_timeout);
+    connection.allow(FRAME_BYTES_MAX, Some(Limit::Silence(silence_max)));
+    host.borrow_mut().add_peer(hello, connection);
+    let ended = loop {
+        match connection.receive::<PeerMessage>().await {
+            Ok(message) => host.borrow_mut().handle_peer(peer, message),
+            Err(ended) => break ended,
+        }
+    };
+    if let Ended::Malformed(error) = &ended {
+        node.warn(format!("cannot understand node {peer}: {error}"));
+    }
+    host.borrow_mut().remove_peer(peer, connection, &ended);
+}
+
+enum Failure {
+    WeRefuse(String),
+    TheyRefuse(String),
+    Ended(Ended),
+}
+
+/// The node that was dialled speaks first. So it never gives up a good connection for one whose
+/// dialler is about to find that it has reached the wrong node.
+async fn greet(
+    ours: &PeerHello,
+    connection: &Connection,
+    dialled: Option<NodeId>,
+) -> Result<PeerHello, Failure> {
+    let say_hello = || {
+        connection.send(&Greeting::Hello(ours.clone()));
+        connection.flush();
+    };
+    if dialled.is_none() {
+        say_hello();
+    }
+    let theirs = match connection.receive().await {
+        Ok(Greeting::Hello(theirs)) => theirs,
+        Ok(Greeting::Refused(reason)) => return Err(Failure::TheyRefuse(reason)),
+        Err(Ended::Malformed(error)) => return Err(Failure::WeRefuse(error.to_string())),
+        Err(ended) => return Err(Failure::Ended(ended)),
+    };
+    check_hello(ours, &theirs, dialled).map_err(Failure::WeRefuse)?;
+    if dialled.is_some() {
+        say_hello();
+    }
+    Ok(theirs)
+}
+
+async fn turn_away(
+    node: &Node,
+    connection: &Connection,
+    dialled: Option<NodeId>,
+    failure: Failure,
+) {
+    // A dialler's own port changes with every try, and would make each warning a new one.
+    let other = match dialled {
+        Some(peer) => format!("node {peer} at {}", connection.remote),
+        None => format!("a node at {}", connection.remote.ip()),
+    };
+    match failure {
+        Failure::WeRefuse(reason) => {
+            node.warn(format!("refused {other}: {reason}"));
+            connection.send(&Greeting::Refused(reason));
+            connection.part().await;
+        }
+        Failure::TheyRefuse(reason) => node.warn(format!("was refused by {other}: {reason:?}")),
+        Failure::Ended(ended @ Ended::TimedOut) => {
+            node.warn(format!("got no greeting from {other}: {ended}"));
+        }
+        // A node that is stopping or dying does this, and its going is logged elsewhere.
+        Failure::Ended(_) => {}
+    }
+}
+
+/// The connections that have been greeted.
+#[derive(Default)]
+pub(super) struct Peers(Vec<(NodeId, Rc<Connection>)>);
+
+impl Peers {
+    pub fn get(&self, peer: NodeId) -> Option<&Rc<Connection>> {
+        let found = self.0.iter().find(|(id, _)| *id == peer);
+        found.map(|(_, connection)| connection)
+    }
+
+    pub fn add(&mut self, peer: NodeId, connection: &Rc<Connection>) {
+        self.0.push((peer, Rc::clone(connection)));
+    }
+
+    pub fn remove(&mut self, peer: NodeId) {
+        self.0.retain(|(id, _)| *id != peer);
+    }
+
+    pub fn flush(&self) {
+        for (_, connection) in &self.0 {
+            connection.flush();
+            if connection.queued_bytes() > QUEUED_BYTES_MAX {
+                connection.close(Ended::Backlog);
+            }
+        }
+    }
+}

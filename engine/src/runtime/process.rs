@@ -1,0 +1,72 @@
+//! What a node sets, and measures, for its whole process.
+
+use std::hash::{BuildHasher, RandomState};
+use std::time::Duration;
+use std::{fs, panic, process};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::time::{ClockId, clock_gettime};
+
+/// Makes a panic on any thread end the process, as it does in a release build. A node with one
+/// shard dead would look alive to its operator.
+pub(super) fn abort_on_panic() {
+    let report = panic::take_hook();
+    panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        process::abort();
+    }));
+}
+
+/// Raises the limit on open descriptors as far as is allowed, and returns it.
+pub(super) fn raise_descriptor_limit() -> usize {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let raised = Rlimit {
+        current: maximum,
+        maximum,
+    };
+    let limit = setrlimit(Resource::Nofile, raised).map_or(current, |()| maximum);
+    limit.map_or(usize::MAX, |limit| limit as usize)
+}
+
+/// glommio writes to sockets without `MSG_NOSIGNAL`.
+#[allow(unsafe_code)]
+pub(super) fn ignore_broken_pipes() {
+    // SAFETY: ignoring a signal installs no handler.
+    unsafe { libc::signal(libc::SIGPIPE, libc::SIG_IGN) };
+}
+
+/// Keeps freed frames' memory for the next frames. Left alone, glibc hands it back to the kernel,
+/// and every page of the next frame costs a fault.
+#[allow(unsafe_code)]
+pub(super) fn keep_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    for (parameter, bytes) in [
+        (libc::M_MMAP_THRESHOLD, 4 << 20),
+        (libc::M_TRIM_THRESHOLD, 32 << 20),
+    ] {
+        // SAFETY: `mallopt` takes two integers, and locks the allocator itself.
+        unsafe { libc::mallopt(parameter, bytes) };
+    }
+}
+
+/// A number from the kernel's randomness, different at each call.
+pub(super) fn random_seed() -> u64 {
+    RandomState::new().hash_one(())
+}
+
+/// The processor time of all threads, user and kernel.
+pub(super) fn cpu_time() -> Duration {
+    let time = clock_gettime(ClockId::ProcessCPUTime);
+    Duration::try_from(time).unwrap_or_default()
+}
+
+/// The most memory that has been resident. `getrusage` would also count the parent's, from before
+/// the `exec`.
+pub(super) fn peak_rss_bytes() -> Option<u64> {
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:"))?;
+    let kibibytes: u64 = line.split_whitespace().next()?.parse().ok()?;
+    Some(kibibytes << 10)
+}
