@@ -1,11 +1,53 @@
 //! The client and the wire protocol of the Rota replicated log.
+//!
+//! A [`Client`] works from any async runtime and from blocking code. It needs one node's address,
+//! and learns the rest. It batches and pipelines calls by itself, fails over, and retries so that
+//! each write takes effect once and in order.
+//!
+//! ```no_run
+//! use rota_wire::{Client, Error, Offset};
+//!
+//! async fn orders() -> Result<(), Error> {
+//!     let client = Client::connect("127.0.0.1:7401")?;
+//!
+//!     // A call is queued when it is made, so these two are in flight together, in this order.
+//!     let placed = client.append("orders", "placed");
+//!     let paid = client.append("orders", "paid");
+//!     assert!(placed.await? < paid.await?);
+//!
+//!     let mut next = Offset(0);
+//!     loop {
+//!         let page = client.follow("orders", next, 1000).await?;
+//!         for (offset, record) in page.iter() {
+//!             println!("{offset}: {}", record.escape_ascii());
+//!         }
+//!         next = page.next_offset();
+//!     }
+//! }
+//! ```
+//!
+//! Blocking code calls [`Pending::wait`]. A write that fails says whether it may have taken effect:
+//!
+//! ```no_run
+//! # let client = rota_wire::Client::connect("127.0.0.1:7401")?;
+//! match client.put("config", "v2").wait() {
+//!     Ok(()) => println!("durable on a majority"),
+//!     Err(error) if error.outcome_unknown() => println!("read it back to find out: {error}"),
+//!     Err(error) => println!("safe to try again: {error}"),
+//! }
+//! # Ok::<(), rota_wire::Error>(())
+//! ```
+//!
+//! [`limits`] has the sizes that a call must keep to. [`protocol`] is for Rota's own crates.
 
+mod client;
 mod ids;
 pub mod limits;
 pub mod protocol;
 mod settings;
 mod status;
 
+pub use client::{Client, ClientBuilder, ClusterInfo, Error, ErrorKind, Page, Pending};
 pub use ids::{NodeId, Offset, ShardId};
 pub use settings::{ClusterSettings, Member, Protocol, Reads, SettingsError};
 pub use status::{LaneStatus, ShardStatus};

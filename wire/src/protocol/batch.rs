@@ -317,6 +317,14 @@ impl BatchBuilder {
         Some(place)
     }
 
+    /// Adds all of another builder's commands.
+    pub fn append(&mut self, other: &Self) {
+        let start = self.bytes.len() as u32;
+        self.bytes.extend_from_slice(&other.bytes);
+        self.ends.extend(other.ends.iter().map(|end| start + end));
+        self.ops.extend_from_slice(&other.ops);
+    }
+
     /// Ends the batch. The records stay where they are.
     pub fn finish(self, origin: Origin) -> Batch {
         let length = self.encoded_len();

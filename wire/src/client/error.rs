@@ -1,0 +1,102 @@
+//! Why a call failed, and whether it may have taken effect.
+
+use std::sync::Arc;
+
+use crate::Offset;
+use crate::protocol::Failure;
+
+/// What went wrong with a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The deadline passed. The message says why, as far as the client knows.
+    Timeout,
+    /// The client's queue is full. Wait for earlier calls, and call again.
+    Busy,
+    /// An argument is malformed, over a limit, or names a node or shard that does not exist.
+    Invalid,
+    /// A stream call named a key, or a key call named a stream.
+    WrongKind,
+    /// A conditional append found the stream at another offset.
+    UnexpectedOffset {
+        /// The offset that the stream's next record will get.
+        next: Offset,
+    },
+    /// The cluster forgot the client's session while this write was being retried.
+    SessionExpired,
+    /// No known address is a client port of this cluster.
+    Refused,
+    /// The one node that the call is for cannot be reached.
+    Unreachable,
+    /// A node's reply does not fit the call.
+    Protocol,
+    /// The client's I/O thread could not start, or has stopped.
+    Closed,
+}
+
+/// What a failed call may have done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Effect {
+    /// It is not a write, or the message already says that nothing changed.
+    Harmless,
+    NotApplied,
+    Unknown,
+}
+
+/// A failed call.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{message}{}", match .effect {
+    Effect::Harmless => "",
+    Effect::NotApplied => "; the write was not applied",
+    Effect::Unknown => "; the write's outcome is unknown",
+})]
+pub struct Error {
+    kind: ErrorKind,
+    effect: Effect,
+    message: Arc<str>,
+}
+
+impl Error {
+    pub(super) fn new(kind: ErrorKind, message: impl Into<Arc<str>>) -> Self {
+        Self {
+            kind,
+            effect: Effect::Harmless,
+            message: message.into(),
+        }
+    }
+
+    pub(super) fn invalid(message: String) -> Self {
+        Self::new(ErrorKind::Invalid, message)
+    }
+
+    pub(super) fn stopped() -> Self {
+        Self::new(ErrorKind::Closed, "the client's I/O thread has stopped")
+    }
+
+    pub(super) fn from_failure(failure: Failure) -> Self {
+        match failure {
+            Failure::IsKey => Self::new(ErrorKind::WrongKind, "that name is a key, not a stream"),
+            Failure::IsStream => {
+                Self::new(ErrorKind::WrongKind, "that name is a stream, not a key")
+            }
+            Failure::NextOffsetIs(next) => Self::new(
+                ErrorKind::UnexpectedOffset { next },
+                format!("the stream's next offset is {next}, not the expected one"),
+            ),
+        }
+    }
+
+    pub(super) fn with_effect(self, effect: Effect) -> Self {
+        Self { effect, ..self }
+    }
+
+    /// What went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// Whether the write may have taken effect, or may yet. If not, it never will.
+    pub fn outcome_unknown(&self) -> bool {
+        self.effect == Effect::Unknown
+    }
+}
