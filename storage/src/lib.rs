@@ -47,6 +47,8 @@ mod layout;
 mod lock;
 mod log;
 mod recovery;
+#[cfg(test)]
+mod tests;
 
 pub use config::{LogConfig, SEGMENT_BYTES_DEFAULT};
 pub use disk::{Disk, IoCompletion, IoRequest, MemoryDisk, UringDisk};

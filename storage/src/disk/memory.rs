@@ -108,8 +108,8 @@ impl MemoryDisk {
         self.sync_directory();
     }
 
-    /// Makes the next write that completes fail with `EIO`. Its bytes stay readable for a while,
-    /// but no sync makes them durable.
+    /// Makes the next write fail with `EIO`, unless a crash comes first. Its bytes stay readable
+    /// for a while, but no sync makes them durable.
     pub fn fail_next_write(&mut self) {
         self.fail_next_write = true;
     }
@@ -135,6 +135,7 @@ impl MemoryDisk {
     fn interrupt(&mut self) -> Vec<(Inode, usize, IoRequest)> {
         let (mut queue, mut writes) = (mem::take(&mut self.queue), Vec::new());
         self.rng.shuffle(&mut queue);
+        self.fail_next_write = false;
         for mut request in queue {
             if let Action::Write(name, at) = request.action {
                 let offset = at as usize + request.done;

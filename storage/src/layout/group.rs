@@ -40,6 +40,15 @@ pub(crate) enum Trace {
     Nothing,
 }
 
+impl Trace {
+    pub(crate) fn header(self) -> Option<GroupHeader> {
+        match self {
+            Self::Header(header) => Some(header),
+            Self::Broken | Self::Nothing => None,
+        }
+    }
+}
+
 impl GroupHeader {
     pub(crate) const BYTES: usize = 76;
     const CHECKED_BYTES: usize = Self::BYTES - 4;

@@ -13,9 +13,9 @@ use crate::{IoRequest, Location, LogConfig};
 /// A group is no longer than this, unless its only frame is.
 const GROUP_BYTES_MAX: usize = 2 << 20;
 
-/// While a write is in flight, a group that can still grow waits until it is this long. Below that,
-/// another write costs more than waiting for the first.
-const OVERLAP_BYTES_MIN: usize = 256 << 10;
+/// While a write is in flight, a group that can still grow waits until it has this share of its
+/// longest length. Below that, another write costs more than waiting for the first.
+const OVERLAP_ONE_IN: usize = 8;
 
 const GROUPS_IN_FLIGHT_MAX: usize = 4;
 
@@ -130,7 +130,8 @@ impl Groups {
     pub(super) fn due(&self, synced: Ticket) -> Option<u64> {
         let Group { ticket, header, .. } = self.pending.get(self.sent)?;
         let can_grow = self.sent + 1 == self.pending.len();
-        let gathers = self.sent > 0 && can_grow && header.frames_bytes < OVERLAP_BYTES_MIN;
+        let is_short = header.frames_bytes < self.group_bytes_max / OVERLAP_ONE_IN;
+        let gathers = self.sent > 0 && can_grow && is_short;
         let due = *ticket <= synced && self.sent < GROUPS_IN_FLIGHT_MAX && !gathers;
         due.then_some(header.at.segment)
     }

@@ -69,17 +69,16 @@ impl<'d> Directory<'d> {
         self.act(Action::Evict(file)).map(drop)
     }
 
-    /// The file's first block, or as much as there is of it.
-    fn first_block(&mut self, file: FileName) -> Result<Buffer, StorageError> {
-        let (action, block) = (Action::Read(file, 0), Buffer::new(BLOCK_BYTES));
+    /// One block, or as much as the file has of it.
+    pub(super) fn read_block(
+        &mut self,
+        file: FileName,
+        offset: u64,
+    ) -> Result<Buffer, StorageError> {
+        let (action, block) = (Action::Read(file, offset), Buffer::new(BLOCK_BYTES));
         let mut read = self.run(IoRequest::with_buffer(Purpose::Recovery, action, block))?;
         read.buffer.set_len(read.done);
         Ok(read.buffer)
-    }
-
-    pub(super) fn read_salt(&mut self, segment: u64) -> Result<u64, StorageError> {
-        let block = self.first_block(FileName::Segment(segment))?;
-        Ok(SegmentHeader::decode(&self.config, segment, &block)?.salt)
     }
 
     /// The newer of the sound copies.
@@ -100,7 +99,7 @@ impl<'d> Directory<'d> {
     fn read_copy(&mut self, file: FileName) -> Result<Option<Manifest>, StorageError> {
         let problem = if self.files.contains(&file) {
             self.settle(file)?;
-            let block = self.first_block(file);
+            let block = self.read_block(file, 0);
             match block.and_then(|block| Manifest::decode(&self.config, file, &block)) {
                 Ok(manifest) => return Ok(Some(manifest)),
                 Err(StorageError::Damaged { problem, .. }) => problem,

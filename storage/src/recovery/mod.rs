@@ -71,6 +71,7 @@ impl<'d> Recovery<'d> {
     /// all that was replayed is durable, and nothing else will ever be replayed in its place.
     pub fn finish(mut self) -> Result<Log, StorageError> {
         while self.next_frame()?.is_some() {}
+        let torn = self.found_torn_tail();
         let Self {
             mut reader,
             manifest,
@@ -90,7 +91,7 @@ impl<'d> Recovery<'d> {
         let mut directory = reader.directory;
         directory.write_manifest(&manifest)?;
         let spares = directory.spares(&manifest);
-        if let Some(Ok(Ending::Torn)) = self.outcome {
+        if torn {
             tracing::warn!(
                 file = ?directory.config.path(end.file()),
                 byte = end.offset,
@@ -100,19 +101,17 @@ impl<'d> Recovery<'d> {
         Ok(Log::new(directory.config, manifest, salts, spares))
     }
 
+    pub(crate) fn found_torn_tail(&self) -> bool {
+        matches!(self.outcome, Some(Ok(Ending::Torn)))
+    }
+
     /// Takes in the next group, or says how the log ends.
     fn advance(&mut self) -> Result<Option<Ending>, StorageError> {
-        let next_segment = Position::start_of(self.end.segment + 1);
-        for at in [self.end, next_segment] {
-            if at.segment <= self.manifest.last_segment
-                && let Some(Trace::Header(header)) = self.reader.trace(at)?
-                && self.comes_next(&header)
-                && let Some(frames) = self.reader.frames(&header)?
-            {
-                (self.end, self.generation, self.frames) =
-                    (header.end(), header.generation, frames);
-                return Ok(None);
-            }
+        if let Some(header) = self.next_header()?
+            && let Some(frames) = self.reader.frames(&header)?
+        {
+            (self.end, self.generation, self.frames) = (header.end(), header.generation, frames);
+            return Ok(None);
         }
         match ending::judge(&mut self.reader, &self.manifest, self.end, self.generation)? {
             Ending::Damaged { at, witness } => Err(StorageError::Damaged {
@@ -124,6 +123,21 @@ impl<'d> Recovery<'d> {
             }),
             ending => Ok(Some(ending)),
         }
+    }
+
+    /// The next group is here, or starts the next segment. If both places claim it, the older
+    /// claim was dropped by a recovery, however whole it may look.
+    fn next_header(&mut self) -> Result<Option<GroupHeader>, StorageError> {
+        let here = self.reader.trace(self.end)?.and_then(Trace::header);
+        let mut there = None;
+        if self.end.segment < self.manifest.last_segment {
+            there = self.reader.first_header(self.end.segment + 1)?;
+        }
+        let claims = here
+            .into_iter()
+            .chain(there)
+            .filter(|header| self.comes_next(header));
+        Ok(claims.max_by_key(|header| header.generation))
     }
 
     /// Whether the group continues the log, and is not a leftover of a tail that was dropped.

@@ -7,7 +7,9 @@ use rota_wire::protocol::Frame;
 
 use super::directory::Directory;
 use crate::disk::{Action, Buffer, Purpose};
-use crate::layout::{BLOCK_BYTES, FramesChecksum, GroupHeader, Position, Trace};
+use crate::layout::{
+    BLOCK_BYTES, FileName, FramesChecksum, GroupHeader, Position, SegmentHeader, Trace,
+};
 use crate::{IoRequest, Location, StorageError};
 
 const READ_AHEAD_BYTES: u64 = 1 << 20;
@@ -18,6 +20,8 @@ pub(super) struct Reader<'d> {
     pub directory: Directory<'d>,
     /// Of the segments whose headers have been checked.
     salts: BTreeMap<u64, u64>,
+    /// The last answer of `first_header`, which is asked the same for each group of a segment.
+    first_header: Option<(u64, Option<GroupHeader>)>,
     /// Holds the bytes from `start` on.
     window: Buffer,
     start: Position,
@@ -28,6 +32,7 @@ impl<'d> Reader<'d> {
         Self {
             directory,
             salts: BTreeMap::new(),
+            first_header: None,
             window: Buffer::default(),
             start: Position::start_of(0),
         }
@@ -37,9 +42,27 @@ impl<'d> Reader<'d> {
         if let Some(salt) = self.salts.get(&segment) {
             return Ok(*salt);
         }
-        let salt = self.directory.read_salt(segment)?;
+        let block = self.directory.read_block(FileName::Segment(segment), 0)?;
+        let salt = SegmentHeader::decode(&self.directory.config, segment, &block)?.salt;
         self.salts.insert(segment, salt);
         Ok(salt)
+    }
+
+    /// The header of the segment's first group. It leaves the window where it is.
+    pub(super) fn first_header(
+        &mut self,
+        segment: u64,
+    ) -> Result<Option<GroupHeader>, StorageError> {
+        if let Some((known, header)) = self.first_header
+            && known == segment
+        {
+            return Ok(header);
+        }
+        let (salt, at) = (self.salt(segment)?, Position::start_of(segment));
+        let block = self.directory.read_block(at.file(), at.offset)?;
+        let header = GroupHeader::decode(salt, at, &block).header();
+        self.first_header = Some((segment, header));
+        Ok(header)
     }
 
     /// What the block at `at` starts with, or `None` past the end of the file.

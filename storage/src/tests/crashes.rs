@@ -1,0 +1,243 @@
+//! Seeded lives of a log, with a power cut tried at every step.
+
+use fastrand::Rng;
+
+use super::*;
+use crate::{IoCompletion, Ticket};
+
+/// What the log was told, and how much of it the log has called durable.
+#[derive(Default)]
+struct Model {
+    frames: Appended,
+    /// Each save, and how many frames came before it.
+    saves: Vec<(Bytes, usize)>,
+    durable_frames: usize,
+    durable_saves: usize,
+    released_before: u64,
+    /// Each ticket of this start, and how many frames and saves it covers.
+    tickets: Vec<(Ticket, usize, usize)>,
+}
+
+impl Model {
+    fn note(&mut self, log: &Log) {
+        self.tickets
+            .push((log.ticket(), self.frames.len(), self.saves.len()));
+        for (_, frames, saves) in self
+            .tickets
+            .extract_if(.., |entry| entry.0 <= log.durable())
+        {
+            (self.durable_frames, self.durable_saves) = (frames, saves);
+        }
+    }
+
+    /// Returns how many frames and saves have survived.
+    fn check(&self, recovered: &Recovered) -> (usize, usize) {
+        let oldest = recovered.frames.first().map(|(location, _)| *location);
+        let gone = |(location, _): &(Location, Frame)| {
+            location.position().segment < self.released_before
+                && oldest.is_some_and(|oldest| *location < oldest)
+        };
+        let start = self.frames.partition_point(gone);
+        let frames = start + recovered.frames.len();
+        assert!(
+            self.frames[start..].starts_with(&recovered.frames),
+            "not a prefix of the appends"
+        );
+        assert!(frames >= self.durable_frames, "a durable frame is lost");
+
+        let save = self
+            .saves
+            .iter()
+            .position(|(bytes, _)| *bytes == recovered.promises);
+        let saves = save.expect("promises that were never saved") + 1;
+        assert!(saves >= self.durable_saves, "durable promises are lost");
+        assert!(
+            frames >= self.saves[saves - 1].1,
+            "promises overtook an append"
+        );
+        (frames, saves)
+    }
+
+    fn check_power_cut(&self, disk: &MemoryDisk) {
+        let mut disk = disk.clone();
+        disk.power_cut();
+        self.check(&recover(&mut disk));
+    }
+}
+
+/// Tries a power cut during each request of a recovery.
+struct Cutting<'a>(&'a mut MemoryDisk, &'a Model);
+
+impl Disk for Cutting<'_> {
+    fn submit(&mut self, request: IoRequest) {
+        let changes_something = !matches!(request.action, Action::Read(..));
+        self.0.submit(request);
+        if changes_something {
+            self.1.check_power_cut(self.0);
+        }
+    }
+
+    fn poll(&mut self) -> Option<IoCompletion> {
+        self.0.poll()
+    }
+
+    fn wait(&mut self) -> IoCompletion {
+        self.0.wait()
+    }
+}
+
+struct Life {
+    rng: Rng,
+    disk: MemoryDisk,
+    model: Model,
+    /// The frames that the last crash lost. A real caller tends to append the same ones again,
+    /// which lines new groups up with their leftovers.
+    lost: Vec<Frame>,
+    cut_at_every_step: bool,
+}
+
+impl Life {
+    fn live(seed: u64, starts: usize, cut_at_every_step: bool) -> Model {
+        let mut life = Self {
+            rng: Rng::with_seed(seed),
+            disk: memory_disk(seed),
+            model: Model {
+                saves: vec![(Bytes::new(), 0)],
+                ..Model::default()
+            },
+            lost: Vec::new(),
+            cut_at_every_step,
+        };
+        for _ in 0..starts {
+            let mut log = life.start();
+            life.work(&mut log);
+            if life.rng.bool() {
+                life.disk.power_cut()
+            } else {
+                life.disk.kill()
+            }
+        }
+        life.start();
+        life.model
+    }
+
+    fn start(&mut self) -> Log {
+        let model = &mut self.model;
+        let recovered = if self.cut_at_every_step {
+            recover(&mut Cutting(&mut self.disk, model))
+        } else {
+            recover(&mut self.disk)
+        };
+        let (frames, saves) = model.check(&recovered);
+        self.lost = model
+            .frames
+            .drain(frames..)
+            .rev()
+            .map(|(_, frame)| frame)
+            .collect();
+        model.saves.truncate(saves);
+        model.tickets.clear();
+        (model.durable_frames, model.durable_saves) = (frames, saves);
+        model.check_power_cut(&self.disk);
+        recovered.log
+    }
+
+    fn work(&mut self, log: &mut Log) {
+        let steps = [4, 20, 120][self.rng.usize(..3)];
+        let sealing_from = if self.rng.u8(..4) == 0 {
+            steps / 2
+        } else {
+            steps
+        };
+        for step in 0..steps {
+            if step >= sealing_from {
+                log.seal();
+            } else if self.disk.in_flight() == 0 || self.rng.u8(..4) == 0 {
+                self.call(log);
+            }
+            self.model.note(log);
+            requests(log)
+                .into_iter()
+                .for_each(|request| self.disk.submit(request));
+            if self.cut_at_every_step {
+                self.model.check_power_cut(&self.disk);
+            }
+            if step + 1 == steps {
+                return;
+            }
+            if self.rng.u8(..200) == 0 {
+                self.disk.fail_next_write();
+            }
+            if self
+                .disk
+                .poll()
+                .is_some_and(|completion| log.handle_io(completion).is_err())
+            {
+                return;
+            }
+            self.model.note(log);
+            while let Some((location, frame)) = log.poll_read() {
+                assert!(self.model.frames.contains(&(location, frame.unwrap())));
+            }
+        }
+    }
+
+    fn call(&mut self, log: &mut Log) {
+        let Self { rng, model, .. } = self;
+        let recent = rng
+            .choice(model.frames.iter().rev().take(6))
+            .map(|(location, _)| *location);
+        let recent = recent.filter(|location| location.position().segment >= model.released_before);
+        match (rng.u8(..10), recent) {
+            (0, _) => {
+                let bytes = frame(rng.u64(..), rng.usize(..1900)).encode();
+                model.saves.push((bytes.clone(), model.frames.len()));
+                log.save_promises(bytes);
+            }
+            (1 | 2, Some(location)) => {
+                model.released_before = location.position().segment;
+                log.release(location);
+            }
+            (3, Some(location)) => log.read(location),
+            _ => {
+                for _ in 0..rng.u8(1..4) {
+                    let bytes = [20, 20, 700, 700, 5000, 5000, 13_000, 40_000][rng.usize(..8)];
+                    let again = self.lost.pop().filter(|_| rng.u8(..4) > 0);
+                    let frame = again.unwrap_or_else(|| frame(rng.u64(..), bytes));
+                    model.frames.push((log.append(&frame), frame));
+                }
+            }
+        }
+        if rng.u8(..4) > 0 {
+            log.sync();
+        }
+    }
+}
+
+fn live_lives(seeds: std::ops::Range<u64>, starts: usize, cut_at_every_step: bool) {
+    let mut segments_released = 0;
+    for seed in seeds.clone() {
+        println!("seed {seed}");
+        segments_released += Life::live(seed, starts, cut_at_every_step).released_before;
+    }
+    assert!(
+        segments_released > 4 * (seeds.end - seeds.start),
+        "too little was recycled"
+    );
+}
+
+#[test]
+fn a_power_cut_at_any_step_keeps_a_durable_prefix() {
+    live_lives(0..6, 8, true);
+}
+
+#[test]
+fn repeated_crashes_keep_a_durable_prefix() {
+    live_lives(100..140, 20, false);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn many_more_lives() {
+    live_lives(1000..1300, 12, true);
+}
