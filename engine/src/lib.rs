@@ -6,8 +6,12 @@
 //! | `state` | streams, keys and client sessions | no |
 //! | `shard` | one replica of one shard: batching, ordering, applying, replying | no |
 //! | `runtime` | executors, sockets and rings | yes |
+//! | `local` | a cluster of child processes on loopback | yes |
+//! | `cli` | the `rota` command | yes |
 
+pub mod cli;
 mod consensus;
+pub mod local;
 pub mod runtime;
 #[doc(hidden)]
 pub mod shard;

@@ -1,3 +1,5 @@
 //! The `rota` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    rota_engine::cli::main(std::env::args_os())
+}

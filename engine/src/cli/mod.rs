@@ -1,0 +1,100 @@
+//! The `rota` command. Results go to standard output, and diagnostics to standard error.
+
+mod address;
+mod append;
+mod connect;
+mod dev;
+mod keys;
+mod lines;
+mod node;
+mod output;
+mod read;
+mod signals;
+mod status;
+mod text;
+pub mod units;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::builder::FalseyValueParser;
+use clap::{Arg, CommandFactory, FromArgMatches, Parser};
+
+use connect::OutcomeUnknown;
+
+/// The exit status after a write that may or may not have taken effect. Any other failure is 1,
+/// and a command line that makes no sense is 2.
+const EXIT_OUTCOME_UNKNOWN: u8 = 3;
+
+/// A replicated log in which every node takes writes.
+#[derive(Debug, Parser)]
+#[command(name = "rota", version)]
+enum Command {
+    /// Run a cluster on this machine until Ctrl-C
+    Dev(dev::Dev),
+    /// Prepare a node's data directory
+    Init(node::Init),
+    /// Run a node until SIGTERM or Ctrl-C
+    Serve(node::Serve),
+    /// Append a record to a stream for each line of standard input
+    Append(append::Append),
+    /// Print a stream's records, one to a line
+    Read(read::Read),
+    /// Set a key
+    Put(keys::Put),
+    /// Print a key's value
+    Get(keys::Get),
+    /// Remove a key
+    Delete(keys::Delete),
+    /// Show the nodes and shards, and exit 0 if the cluster takes writes
+    Status(status::Status),
+}
+
+/// Runs the `rota` command. The first argument is the program's name.
+pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let parser = Command::command().mut_subcommands(|command| command.mut_args(read_environment));
+    let matches = parser.try_get_matches_from(args);
+    let command = match matches.and_then(|matches| Command::from_arg_matches(&matches)) {
+        Ok(command) => command,
+        Err(error) => {
+            let _ = error.print();
+            return ExitCode::from(error.exit_code() as u8);
+        }
+    };
+    let result = match command {
+        Command::Dev(dev) => dev.run(),
+        Command::Init(init) => init.run(),
+        Command::Serve(serve) => serve.run(),
+        Command::Append(append) => append.run(),
+        Command::Read(read) => read.run(),
+        Command::Put(put) => put.run(),
+        Command::Get(get) => get.run(),
+        Command::Delete(delete) => delete.run(),
+        Command::Status(status) => status.run(),
+    };
+    let Err(error) = result else {
+        return ExitCode::SUCCESS;
+    };
+    output::warn(format_args!("{error:#}"));
+    if error.is::<OutcomeUnknown>() {
+        return ExitCode::from(EXIT_OUTCOME_UNKNOWN);
+    }
+    ExitCode::FAILURE
+}
+
+/// Makes `--some-flag` read `ROTA_SOME_FLAG`. An empty variable counts as unset.
+fn read_environment(arg: Arg) -> Arg {
+    let Some(flag) = arg.get_long() else {
+        return arg;
+    };
+    let name = format!("ROTA_{}", flag.to_uppercase().replace('-', "_"));
+    if std::env::var_os(&name).is_some_and(|value| value.is_empty()) {
+        return arg;
+    }
+    // clap keeps names as static strings.
+    let arg = arg.env(&*name.leak());
+    if arg.get_action().takes_values() {
+        return arg;
+    }
+    arg.value_parser(FalseyValueParser::new())
+}

@@ -1,0 +1,103 @@
+//! `rota init` and `rota serve`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use rota_wire::{ClusterSettings, NodeId, Protocol, Reads};
+use tracing::level_filters::LevelFilter;
+
+use super::address::{DEFAULT_ADDRESS, Peers, parse_address, parse_cores, parse_peers};
+use super::output;
+use super::units::parse_timeout;
+use crate::runtime::{self, Cores, ServeOptions};
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Init {
+    /// Where the node keeps its data: a new or empty directory
+    #[arg(long, value_name = "DIR")]
+    data_dir: PathBuf,
+    /// The cluster's name, the same on every node
+    #[arg(long, value_name = "NAME")]
+    cluster: String,
+    /// Which of the peers this node is
+    #[arg(long, value_name = "N")]
+    id: u16,
+    /// The peer port of every node, this one included: 1, 3, 5 or 7 of them
+    #[arg(long, value_name = "1=HOST:PORT,...", value_parser = parse_peers)]
+    peers: Peers,
+    /// How writes are ordered: mencius or raft-star
+    #[arg(long, default_value_t)]
+    protocol: Protocol,
+    /// How reads are served: read-index
+    #[arg(long, default_value_t)]
+    reads: Reads,
+    /// How many independent logs the cluster has; this cannot change afterwards
+    #[arg(long, value_name = "N", default_value_t = 4)]
+    shards: u16,
+}
+
+impl Init {
+    pub fn run(self) -> Result<()> {
+        log_to_stderr(LevelFilter::WARN);
+        let node = NodeId(self.id);
+        let mut settings = ClusterSettings::new(self.cluster.trim(), self.peers.0, self.shards)?;
+        settings.protocol = self.protocol;
+        settings.reads = self.reads;
+        runtime::init(&self.data_dir, node, &settings)?;
+        output::print(format_args!(
+            "prepared {:?} as node {node} of cluster {:?}: {}, {}, {}",
+            self.data_dir,
+            settings.name,
+            output::count(settings.members.len() as u64, "node"),
+            output::count(settings.shards.into(), "shard"),
+            settings.protocol
+        ))
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Serve {
+    /// A directory that `rota init` prepared
+    #[arg(long, value_name = "DIR")]
+    data_dir: PathBuf,
+    /// The client port; 0.0.0.0 opens it to other machines
+    #[arg(long, value_name = "HOST:PORT", default_value = DEFAULT_ADDRESS)]
+    #[arg(value_parser = parse_address)]
+    listen: String,
+    /// Where clients reach that port, if they cannot use the address that it listens on
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
+    advertise: Option<String>,
+    /// The cores to pin shards to: all, a list such as 0,2,4-7, or none for no pinning
+    #[arg(long, value_name = "LIST", default_value = "all", value_parser = parse_cores)]
+    cores: Cores,
+    /// How long a silent node keeps its lanes; set it well above the longest round trip
+    #[arg(long, value_name = "DURATION", value_parser = parse_timeout)]
+    election_timeout: Option<Duration>,
+}
+
+impl Serve {
+    pub fn run(self) -> Result<()> {
+        log_to_stderr(LevelFilter::INFO);
+        let mut options = ServeOptions::new(self.data_dir, self.listen);
+        options.advertise = self.advertise;
+        options.cores = self.cores;
+        options.election_timeout = self.election_timeout;
+        runtime::serve(options)
+    }
+}
+
+/// Logs at the level that `RUST_LOG` names, or else at `default`.
+fn log_to_stderr(default: LevelFilter) {
+    let level = std::env::var("RUST_LOG").ok();
+    let level = level.filter(|level| !level.is_empty());
+    let level = level.and_then(|level| level.parse().ok());
+    // A program that has `rota` built in may have a subscriber of its own.
+    let _ = tracing_subscriber::fmt()
+        .with_max_level(level.unwrap_or(default))
+        .with_target(false)
+        .with_writer(std::io::stderr)
+        // Its report of a closed standard error would panic.
+        .log_internal_errors(false)
+        .try_init();
+}

@@ -1,0 +1,79 @@
+//! Writing results and diagnostics, to readers that may have gone away.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use anyhow::{Context, Result};
+
+/// Prints a diagnostic. With standard error closed there is nobody left to tell.
+pub(super) fn warn(message: impl Display) {
+    let _ = writeln!(io::stderr(), "rota: {message}");
+}
+
+/// Prints a result and a newline.
+pub(super) fn print(result: impl Display) -> Result<()> {
+    write(format!("{result}\n").as_bytes()).map(drop)
+}
+
+/// Whether standard output still has a reader.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Reader {
+    Present,
+    /// It has all that it wants, as `head` does. That is no failure.
+    Gone,
+}
+
+/// Writes to standard output at once.
+pub(super) fn write(bytes: &[u8]) -> Result<Reader> {
+    let mut out = io::stdout().lock();
+    match out.write_all(bytes).and_then(|()| out.flush()) {
+        Ok(()) => Ok(Reader::Present),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(Reader::Gone),
+        Err(error) => Err(error).context("cannot write to standard output"),
+    }
+}
+
+/// `1 record`, `2 records`.
+pub(super) fn count(count: u64, noun: &str) -> String {
+    let plural = if count == 1 { "" } else { "s" };
+    format!("{count} {noun}{plural}")
+}
+
+/// Adds a JSON field: `"name":"text"`, or `"name_hex":"ff00"` for bytes that are not UTF-8.
+pub(super) fn push_json_field(out: &mut Vec<u8>, name: &str, bytes: &[u8]) -> io::Result<()> {
+    if let Ok(text) = str::from_utf8(bytes) {
+        write!(out, "\"{name}\":")?;
+        return Ok(serde_json::to_writer(out, text)?);
+    }
+    write!(out, "\"{name}_hex\":\"")?;
+    let digit = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
+    out.extend(bytes.iter().flat_map(|b| [digit(b >> 4), digit(b & 15)]));
+    out.write_all(b"\"")
+}
+
+/// Adds bytes in a form that a terminal shows and does not obey.
+pub(super) fn push_escaped(out: &mut Vec<u8>, bytes: &[u8]) -> io::Result<()> {
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if c.is_control() && c != '\t' && c != '\n' {
+                write!(out, "{}", c.escape_debug())?;
+            } else {
+                write!(out, "{c}")?;
+            }
+        }
+        write!(out, "{}", chunk.invalid().escape_ascii())?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_terminal_gets_no_control_characters() {
+        let mut out = Vec::new();
+        push_escaped(&mut out, b"caf\xc3\xa9\t\x1b[2J\r\xff").unwrap();
+        assert_eq!(out, "café\t\\u{1b}[2J\\r\\xff".as_bytes());
+    }
+}
