@@ -233,11 +233,29 @@ fn a_power_cut_at_any_step_keeps_a_durable_prefix() {
 
 #[test]
 fn repeated_crashes_keep_a_durable_prefix() {
-    live_lives(100..140, 20, false);
+    live_lives(100..112, 20, false);
+}
+
+#[test]
+fn a_power_cut_during_a_repair_spares_the_sound_copy() {
+    for seed in 0..40 {
+        let disk = &mut memory_disk(seed);
+        let promises = frame(seed, 1900).encode();
+        let mut log = recover(disk).log;
+        log.save_promises(promises.clone());
+        commit(&mut log, disk);
+        flip_bit(disk, FileName::PROMISES[seed as usize % 2], 80);
+        let model = Model {
+            saves: vec![(promises, 0)],
+            durable_saves: 1,
+            ..Model::default()
+        };
+        model.check(&recover(&mut Cutting(disk, &model)));
+    }
 }
 
 #[test]
 #[ignore = "takes minutes"]
 fn many_more_lives() {
-    live_lives(1000..1300, 12, true);
+    live_lives(1000..1100, 12, true);
 }

@@ -143,3 +143,16 @@ fn a_missing_directory_is_named() {
         "{error}"
     );
 }
+
+#[test]
+fn a_directory_opens_only_after_its_last_ring_is_gone() {
+    let directory = tempfile::tempdir().unwrap();
+    let first = UringDisk::open(directory.path()).unwrap();
+    std::thread::scope(|scope| {
+        let second = scope.spawn(|| UringDisk::open(directory.path()));
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        assert!(!second.is_finished());
+        drop(first);
+        second.join().unwrap().unwrap();
+    });
+}
