@@ -251,7 +251,11 @@ impl Message for PeerMessage {
             PeerBody::Forward { batches, .. } => {
                 *batches = Entry::writes(frame.blobs.into_iter())?;
             }
-            _ => {}
+            PeerBody::Progress(progress) => {
+                latest = progress.chosen.iter().copied().fold(latest, Round::max);
+            }
+            PeerBody::Fetch { from, .. } => latest = latest.max(*from),
+            PeerBody::ReadIndex { .. } | PeerBody::ReadIndexReply { .. } => {}
         }
         WireError::ensure(latest <= Round::MAX, "a round is out of range")?;
         Ok(decoded)
