@@ -7,6 +7,8 @@
 mod errands;
 mod follows;
 mod reads;
+#[cfg(test)]
+mod tests;
 mod writes;
 
 use std::collections::VecDeque;
