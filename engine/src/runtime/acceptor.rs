@@ -45,12 +45,12 @@ pub(super) struct Acceptor<'n> {
 }
 
 impl<'n> Acceptor<'n> {
-    /// An acceptor that leaves the logs their share of the process's `descriptors`.
+    /// The two ports' acceptors together stay within `descriptors`.
     pub fn new(node: &'n Node, listener: TcpListener, role: Role, descriptors: usize) -> Self {
         let settings = &node.hello.settings;
         let pending_max = PENDING_MAX.min(descriptors / 16);
         let open_max = match role {
-            Role::Client => OPEN_MAX.min(descriptors / 2),
+            Role::Client => OPEN_MAX.min(descriptors / 4 * 3),
             // A new connection overlaps the one that it replaces.
             Role::Peer => pending_max + 2 * settings.members.len() * usize::from(settings.shards),
         };

@@ -4,6 +4,8 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 use std::{fs, panic, process};
 
+use anyhow::{Result, ensure};
+use rota_wire::ClusterSettings;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::time::{ClockId, clock_gettime};
 
@@ -26,6 +28,28 @@ pub(super) fn raise_descriptor_limit() -> usize {
     };
     let limit = setrlimit(Resource::Nofile, raised).map_or(current, |()| maximum);
     limit.map_or(usize::MAX, |limit| limit as usize)
+}
+
+/// How many of `limit` descriptors are left for the ports, once the shards have all that they can
+/// need. A log that cannot open a file ends the node, so clients must never take the last ones.
+pub(super) fn spare_descriptors(
+    limit: usize,
+    settings: &ClusterSettings,
+    executors: usize,
+) -> Result<usize> {
+    const FOR_PROCESS: usize = 24;
+    const FOR_EXECUTOR: usize = 8;
+    const FOR_SHARD: usize = 24;
+    const SPARE_MIN: usize = 64;
+    let for_shard = FOR_SHARD + 2 * settings.members.len();
+    let reserved =
+        FOR_PROCESS + executors * FOR_EXECUTOR + usize::from(settings.shards) * for_shard;
+    let needed = reserved + SPARE_MIN;
+    ensure!(
+        limit >= needed,
+        "this node needs at least {needed} open files, and the limit is {limit}; raise it (`ulimit -n`)"
+    );
+    Ok(limit - reserved)
 }
 
 /// glommio writes to sockets without `MSG_NOSIGNAL`.

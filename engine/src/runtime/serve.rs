@@ -78,7 +78,7 @@ impl ServeOptions {
 /// the allocator, and makes a panic on any thread abort. The caller should exit when it returns.
 pub fn serve(options: ServeOptions) -> Result<()> {
     let mut signals = Signals::new([SIGTERM, SIGINT]).context("cannot handle signals")?;
-    let descriptors = process::raise_descriptor_limit();
+    let descriptor_limit = process::raise_descriptor_limit();
     let tuning = options.tuning()?;
     let data_dir = DataDir::open(&options.data_dir)?;
     UringDisk::probe()?;
@@ -87,6 +87,8 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     let rank = members.partition_point(|member| member.id < data_dir.node);
     let (own, dialled) = (members[rank].clone(), members[rank + 1..].to_vec());
     let cores = options.cores.choose(data_dir.settings.shards, rank)?;
+    let descriptors =
+        process::spare_descriptors(descriptor_limit, &data_dir.settings, cores.len())?;
     let client_port = ReservedPort::bind(&options.listen, "--listen")?;
     let peer_port = ReservedPort::bind(&own.peer_address, "this node's entry in --peers")?;
     let listening = client_port.local_address()?;
