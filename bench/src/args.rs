@@ -39,6 +39,7 @@ pub enum Command {
 
 /// The flags that apply with or without a command.
 #[derive(Clone, Debug, clap::Args)]
+#[command(next_display_order = 100)]
 pub struct Common {
     /// How long to measure, after a short warm-up: 5, 500ms, 2m [default: 5s for `run`, else 4s
     /// for each row]

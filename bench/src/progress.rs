@@ -58,7 +58,7 @@ impl RunProgress<'_> {
             Stage::Verifying => ("verifying", 750, STEPS_PER_RUN),
         };
         let step = from + ((to - from) as f64 * done.clamp(0.0, 1.0)) as u64;
-        self.bar.set_position(self.first_step + step);
         self.bar.set_message(name);
+        self.bar.set_position(self.first_step + step);
     }
 }

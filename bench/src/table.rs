@@ -91,10 +91,11 @@ fn row(report: &Report) -> [String; HEADER.len()] {
 fn outage(report: &Report) -> Option<String> {
     let victim = report.per_node.iter().find(|node| node.killed)?;
     Some(format!(
-        "outage:    node {} killed halfway; the longest pause was {}, and the worst client had {} over {PAUSE_MIN:?}",
+        "outage:    node {} killed halfway; the longest pause was {}, and the worst client had {} over {} ms",
         victim.id,
         latency(report.pauses.longest_ms * 1e3),
         counted(report.pauses.over_100_ms as usize, "pause"),
+        PAUSE_MIN.as_millis(),
     ))
 }
 
@@ -106,15 +107,19 @@ fn setting(reports: &[Report]) -> Vec<String> {
     else {
         return Vec::new();
     };
-    let distinct = |describe: fn(&Report) -> String, separator| {
-        let mut parts: Vec<_> = reports.iter().map(describe).collect();
-        parts.dedup();
-        parts.join(separator)
-    };
     let in_flight = |report: &Report| {
         let calls = HumanCount(report.settings.in_flight as u64);
         format!("{calls} of {}", size(report.settings.size_bytes))
     };
+    let mut in_flight: Vec<_> = reports.iter().map(in_flight).collect();
+    in_flight.dedup();
+    let mut seconds: Vec<_> = reports
+        .iter()
+        .map(|report| format!("{:.1}", report.duration_seconds))
+        .collect();
+    if seconds.iter().all(|each| *each == seconds[0]) {
+        seconds.truncate(1);
+    }
     vec![
         format!(
             "machine:   {}, {}, {}; data in {:?}{}",
@@ -138,8 +143,8 @@ fn setting(reports: &[Report]) -> Vec<String> {
                 WorkloadKind::Append => "appends",
                 WorkloadKind::Put => "puts",
             },
-            distinct(in_flight, ", "),
-            distinct(|report| format!("{:.1}", report.duration_seconds), " / "),
+            in_flight.join(", "),
+            seconds.join(", "),
         ),
     ]
 }

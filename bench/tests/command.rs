@@ -7,6 +7,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use rota_wire::Client;
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -256,6 +257,34 @@ fn a_killed_node_loses_nothing_and_its_pause_is_reported() {
             longest_ms > 100.0
         );
     }
+}
+
+#[test]
+fn a_record_that_no_client_of_the_run_wrote_fails_it() {
+    let mut bench = Bench::start("run --shards 1 --in-flight 3 --duration 2 --json");
+    bench.await_nodes();
+    // The run is held still, so that it cannot end before the stray record is in its stream.
+    kill_process(bench.pid(), Signal::STOP).unwrap();
+    let words = fs::read_to_string(format!("/proc/{}/cmdline", bench.nodes()[0])).unwrap();
+    let mut address = words.split('\0').skip_while(|&word| word != "--listen");
+    let client = Client::builder(address.nth(1).unwrap()).timeout(PATIENCE);
+    let stray = client
+        .connect()
+        .unwrap()
+        .append("b1.0", "stray")
+        .wait()
+        .unwrap();
+    kill_process(bench.pid(), Signal::CONT).unwrap();
+
+    let output = bench.finish();
+    assert_eq!(output.status.code(), Some(1), "{output:?}");
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!(report["verified"], false);
+    let expected = format!("verification failed: stream \"b1.0\": call {stray} was acknowledged");
+    assert!(
+        String::from_utf8_lossy(&output.stderr).contains(&expected),
+        "{output:?}"
+    );
 }
 
 const ENDLESS: &str = "run --duration 1h --in-flight 3";
