@@ -1,1 +1,9 @@
-//! Rota's simulator, scripted scenarios and real-process tests.
+//! Rota's simulator and scripted scenarios.
+//!
+//! Both run the real shard and recovery code on simulated disks, in one thread and on a simulated
+//! clock. A [`world::World`] holds the nodes and clients and checks them at every step. What happens
+//! next is chosen by a seed in [`simulation`], and line by line in [`script`].
+
+pub mod script;
+pub mod simulation;
+pub mod world;

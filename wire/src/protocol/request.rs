@@ -125,7 +125,8 @@ pub enum Verdict {
     /// The shard no longer knows the session. This try changed nothing; one that the client sent
     /// on an earlier connection may have.
     SessionExpired,
-    /// This try changed nothing, because the session's earlier batches have not all arrived.
+    /// A copy of the batch came too early in the log and changed nothing, so it must be sent again,
+    /// after those before it. A node that is catching up may say this of a copy from an earlier try.
     OutOfOrder {
         /// The sequence number that must come next.
         expected: u64,

@@ -1,0 +1,127 @@
+//! Logs, messages and replies in a few words each.
+
+use rota_engine::shard::Shard;
+use rota_wire::protocol::{
+    Batch, Command, Entry, LaneMessage, Origin, PeerBody, PeerMessage, Round,
+};
+
+use crate::world::{Action, Call, Reply, Text};
+
+fn list(parts: impl IntoIterator<Item = String>, separator: &str) -> String {
+    parts.into_iter().collect::<Vec<_>>().join(separator)
+}
+
+fn quoted(texts: &[Text]) -> String {
+    list(texts.iter().map(|text| format!("{text:?}")), " ")
+}
+
+pub(super) fn call(call: &Call) -> String {
+    let name = &call.name;
+    let asked = match &call.action {
+        Action::Append(records) => format!("append {name} {}", quoted(records)),
+        Action::Read { .. } => format!("read {name}"),
+        Action::Put(value) => format!("put {name} {value:?}"),
+        Action::Get => format!("get {name}"),
+        other => format!("{other:?} {name}"),
+    };
+    let told = match &call.reply {
+        None => "no reply".into(),
+        Some(Reply::Offset(offset)) => format!("offset {offset}"),
+        Some(Reply::Records(records, _)) if !records.is_empty() => quoted(records),
+        Some(Reply::Value(Some(value))) => format!("{value:?}"),
+        Some(Reply::Records(..) | Reply::Value(None)) => "nothing".into(),
+        Some(Reply::Stored) => "done".into(),
+        Some(Reply::Changed(changed)) => changed.to_string(),
+    };
+    format!("{asked}: {told}")
+}
+
+fn batch(batch: &Batch) -> String {
+    let text = |bytes: &[u8]| format!("{:?}", String::from_utf8_lossy(bytes));
+    let command = |command: Command<'_>| match command {
+        Command::Append { records, .. } => list(records.map(text), "+"),
+        Command::Put { value, .. } => text(value),
+        other => text(other.name()),
+    };
+    match batch.origin() {
+        Origin::Open { .. } => "open".into(),
+        _ => list(batch.commands().map(command), "+"),
+    }
+}
+
+fn entry(entry: &Entry) -> String {
+    match entry {
+        Entry::Value(value) => list(value.batches().iter().map(batch), "+"),
+        Entry::Noop(rounds) => format!("noop*{rounds}"),
+        Entry::Skip(rounds) => format!("skip*{rounds}"),
+    }
+}
+
+fn entries(entries: &[Entry]) -> String {
+    format!("[{}]", list(entries.iter().map(entry), " "))
+}
+
+/// A line for each lane: its role, its term, its log's ballot, what is chosen and what is not.
+pub(super) fn lanes(shard: &Shard) -> impl Iterator<Item = String> {
+    shard.lanes().enumerate().map(|(lane, (paxos, log))| {
+        let role = if paxos.phase1_succeeded() {
+            "leads"
+        } else {
+            "follows"
+        };
+        let part = |rounds| entries(&log.entries(rounds, usize::MAX));
+        let forgotten = if log.start() > Round(0) {
+            format!("..{} ", log.start())
+        } else {
+            String::new()
+        };
+        format!(
+            "lane {lane}: {role} term {}, ballot {}, chosen {forgotten}{} then {}",
+            paxos.ballot(),
+            log.rank().ballot,
+            part(log.start()..log.commit()),
+            part(log.commit()..log.end()),
+        )
+    })
+}
+
+pub(super) fn message(message: &PeerMessage) -> String {
+    match &message.body {
+        PeerBody::Lane {
+            lane,
+            term,
+            message,
+        } => {
+            let step = match message {
+                LaneMessage::PreVote { .. } => "pre-vote".into(),
+                LaneMessage::PreVoteOk => "pre-vote ok".into(),
+                LaneMessage::RequestVote { .. } => "request vote".into(),
+                LaneMessage::Vote { extras, .. } => format!("vote {}", entries(extras)),
+                LaneMessage::Append(append) => {
+                    format!(
+                        "append at {} {}, commit {}",
+                        append.from,
+                        entries(&append.entries),
+                        append.commit
+                    )
+                }
+                LaneMessage::AppendOk { end } => format!("append ok to {end}"),
+                LaneMessage::AppendRefused { resume, end, .. } => {
+                    format!("append refused, resume at {resume}, length {end}")
+                }
+                LaneMessage::Chosen {
+                    from,
+                    entries: chosen,
+                } => format!("chosen at {from} {}", entries(chosen)),
+            };
+            format!("lane {lane} term {term}: {step}")
+        }
+        PeerBody::Forward { batches, .. } => {
+            format!("forward {}", list(batches.iter().map(batch), " "))
+        }
+        PeerBody::Progress(_) => "progress".into(),
+        PeerBody::Fetch { lane, from } => format!("fetch lane {lane} from {from}"),
+        PeerBody::ReadIndex { .. } => "read index?".into(),
+        PeerBody::ReadIndexReply { .. } => "read index".into(),
+    }
+}

@@ -1,0 +1,211 @@
+//! What must hold at every step, whatever the clients happen to see.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, ensure};
+use rota_engine::shard::Shard;
+use rota_wire::NodeId;
+use rota_wire::protocol::{
+    Append, Entry, LaneId, LaneMessage, LogRank, PeerBody, PeerMessage, Round, Slot, Term,
+};
+
+use super::node::Applied;
+
+/// What a node has told others about one lane, and so must still know after any crash.
+#[derive(Clone, Copy, Debug, Default)]
+struct Promised {
+    term: Term,
+    accepted: LogRank,
+}
+
+/// The checks, and what they remember.
+#[derive(Debug, Default)]
+pub struct Audit {
+    /// The longest sequence that any replica has applied.
+    applied: Vec<Applied>,
+    /// For each node, how much of its sequence has been compared.
+    compared: BTreeMap<NodeId, usize>,
+    /// The furthest that any replica has got with so many batches applied.
+    frontiers: BTreeMap<usize, Slot>,
+    promised: BTreeMap<(NodeId, LaneId), Promised>,
+    /// The values and skips that were ever sent in an owner's lane.
+    used: BTreeMap<(LaneId, Round), Entry>,
+}
+
+impl Audit {
+    /// All replicas apply the same batches at the same slots, and none passes over one.
+    pub fn check_applied(
+        &mut self,
+        node: NodeId,
+        applied: &[Applied],
+        frontier: Slot,
+    ) -> Result<()> {
+        let compared = self.compared.entry(node).or_default();
+        for (place, ours) in applied.iter().enumerate().skip(*compared) {
+            match self.applied.get(place) {
+                Some(theirs) => {
+                    ensure!(
+                        ours == theirs,
+                        "node {node} applied {ours:?} where another applied {theirs:?}"
+                    );
+                }
+                None => self.applied.push(*ours),
+            }
+            let slot = ours.position.slot;
+            let passed = self
+                .frontiers
+                .get(&place)
+                .is_some_and(|&frontier| frontier > slot);
+            ensure!(
+                !passed,
+                "node {node} applied a value at slot {slot}, which another took as empty"
+            );
+        }
+        *compared = applied.len();
+        if let Some(next) = self.applied.get(applied.len()) {
+            let slot = next.position.slot;
+            ensure!(
+                frontier <= slot,
+                "node {node} took slot {slot} as empty, where another applied a value"
+            );
+        }
+        let furthest = self.frontiers.entry(applied.len()).or_default();
+        *furthest = frontier.max(*furthest);
+        Ok(())
+    }
+
+    /// Takes note of promises. If lanes are `owned`, no slot is ever given two different things.
+    pub fn check_sent(&mut self, node: NodeId, message: &PeerMessage, owned: bool) -> Result<()> {
+        let &PeerBody::Lane {
+            lane,
+            term,
+            ref message,
+        } = &message.body
+        else {
+            return Ok(());
+        };
+        let promised = self.promised.entry((node, lane)).or_default();
+        match message {
+            LaneMessage::RequestVote { .. } | LaneMessage::Vote { .. } => {
+                promised.term = promised.term.max(term);
+            }
+            &LaneMessage::AppendOk { end } => {
+                promised.accepted = promised.accepted.max(LogRank { ballot: term, end });
+            }
+            LaneMessage::Append(Append { from, entries, .. }) if owned => {
+                let mut round = *from;
+                for entry in entries {
+                    self.check_use(lane, round, entry)?;
+                    round = round + entry.rounds();
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// A recovered replica still has all that it promised and acknowledged.
+    pub fn check_recovered(&mut self, node: NodeId, shard: &Shard) -> Result<()> {
+        self.compared.remove(&node);
+        for ((paxos, log), lane) in shard.lanes().zip((0..).map(LaneId)) {
+            let Promised { term, accepted } = *self.promised.entry((node, lane)).or_default();
+            ensure!(
+                paxos.ballot() >= term,
+                "node {node} forgot term {term} of lane {lane}"
+            );
+            ensure!(
+                log.rank() >= accepted && log.end() >= accepted.end,
+                "node {node} acknowledged {accepted:?} of lane {lane}, but recovered {:?}",
+                log.rank()
+            );
+        }
+        Ok(())
+    }
+
+    fn check_use(&mut self, lane: LaneId, round: Round, entry: &Entry) -> Result<()> {
+        if matches!(entry, Entry::Noop(_)) {
+            return Ok(());
+        }
+        // Runs of skips are kept merged, so that those in the map never overlap.
+        let (mut start, mut end) = (round, round + entry.rounds());
+        while let Some((&(_, earlier), other)) =
+            self.used.range((lane, Round(0))..(lane, end)).next_back()
+            && earlier + other.rounds() > start
+        {
+            let skips = matches!((entry, other), (Entry::Skip(_), Entry::Skip(_)));
+            ensure!(
+                skips || entry == other,
+                "round {round} of lane {lane} was used for {other:?} and for {entry:?}"
+            );
+            (start, end) = (start.min(earlier), end.max(earlier + other.rounds()));
+            self.used.remove(&(lane, earlier));
+        }
+        let merged = match entry {
+            Entry::Skip(_) => Entry::Skip(end - start),
+            value => value.clone(),
+        };
+        self.used.insert((lane, start), merged);
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rota_engine::state::Position;
+    use rota_wire::protocol::Value;
+
+    use super::*;
+
+    fn slot(round: u64) -> Slot {
+        Slot {
+            round: Round(round),
+            ..Slot::default()
+        }
+    }
+
+    fn applied(round: u64, checksum: u32) -> Applied {
+        Applied {
+            position: Position {
+                slot: slot(round),
+                batch: 0,
+            },
+            time_ms: 0,
+            checksum,
+        }
+    }
+
+    #[test]
+    fn replicas_that_differ_are_caught_whichever_goes_first() {
+        let (one, two) = (NodeId(1), NodeId(2));
+        let mut audit = Audit::default();
+        audit.check_applied(one, &[applied(3, 7)], slot(4)).unwrap();
+        audit.check_applied(two, &[], slot(3)).unwrap();
+        assert!(audit.check_applied(two, &[], slot(4)).is_err());
+        assert!(audit.check_applied(two, &[applied(3, 8)], slot(4)).is_err());
+
+        let mut audit = Audit::default();
+        audit.check_applied(one, &[], slot(4)).unwrap();
+        assert!(audit.check_applied(two, &[applied(3, 7)], slot(4)).is_err());
+    }
+
+    #[test]
+    fn a_slot_used_twice_is_caught() {
+        let value = |tag| Entry::Value(Value::new(tag, []));
+        let mut audit = Audit::default();
+        for (round, entry) in [
+            (0, Entry::Skip(5)),
+            (2, Entry::Skip(8)),
+            (10, value(1)),
+            (10, value(1)),
+        ] {
+            audit.check_use(LaneId(0), Round(round), &entry).unwrap();
+        }
+        assert!(audit.check_use(LaneId(0), Round(1), &value(2)).is_err());
+        assert!(audit.check_use(LaneId(0), Round(10), &value(2)).is_err());
+        assert!(
+            audit
+                .check_use(LaneId(0), Round(9), &Entry::Skip(2))
+                .is_err()
+        );
+    }
+}

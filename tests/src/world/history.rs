@@ -1,0 +1,238 @@
+//! What the clients asked and were told, and whether one order of events explains it all.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::{Result, bail, ensure};
+use porcupine_rs::{Model, Operation};
+
+/// A name, a record or a value.
+pub type Text = Arc<str>;
+
+/// What a client asks of one stream or key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Appends these records.
+    Append(Vec<Text>),
+    /// Reads records from an offset, perhaps waiting for one.
+    Read {
+        /// The first offset.
+        from: u64,
+        /// Whether to wait.
+        wait: bool,
+    },
+    /// Sets the key.
+    Put(Text),
+    /// Reads the key.
+    Get,
+    /// Removes the key.
+    Delete,
+    /// Sets the key to the second value if it holds the first.
+    Swap(Option<Text>, Text),
+}
+
+impl Action {
+    /// Whether it goes through the log.
+    pub fn is_write(&self) -> bool {
+        !matches!(self, Self::Read { .. } | Self::Get)
+    }
+}
+
+/// What it is told.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reply {
+    /// An append's first offset.
+    Offset(u64),
+    /// Records, and the offset at which the stream ends.
+    Records(Vec<Text>, u64),
+    /// A put is done.
+    Stored,
+    /// A key's value.
+    Value(Option<Text>),
+    /// Whether a delete or a swap changed the key.
+    Changed(bool),
+}
+
+/// One call.
+#[derive(Clone, Debug)]
+pub struct Call {
+    /// Who made it.
+    pub client: usize,
+    /// The stream or key.
+    pub name: Text,
+    /// What it asked.
+    pub action: Action,
+    /// What it was told, if anything yet.
+    pub reply: Option<Reply>,
+    called: i64,
+    returned: i64,
+}
+
+/// Every call, in the order made.
+#[derive(Debug, Default)]
+pub struct History {
+    calls: Vec<Call>,
+    /// Counts calls and replies, which orders them more finely than the simulated clock does.
+    events: i64,
+}
+
+impl History {
+    /// The calls.
+    pub fn calls(&self) -> &[Call] {
+        &self.calls
+    }
+
+    /// Records a call, and returns its place.
+    pub fn call(&mut self, client: usize, name: Text, action: Action) -> usize {
+        self.events += 1;
+        let (called, returned) = (self.events, i64::MAX);
+        self.calls.push(Call {
+            client,
+            name,
+            action,
+            reply: None,
+            called,
+            returned,
+        });
+        self.calls.len() - 1
+    }
+
+    /// Records the reply to a call.
+    pub fn reply(&mut self, call: usize, reply: Reply) {
+        self.events += 1;
+        let call = &mut self.calls[call];
+        (call.reply, call.returned) = (Some(reply), self.events);
+    }
+
+    /// Each stream and key is linearizable, and each client's appends are in the order made. A write
+    /// with no reply may have taken effect or not.
+    pub fn check(&self) -> Result<()> {
+        let mut objects: BTreeMap<&Text, Vec<Operation<Object>>> = BTreeMap::new();
+        let mut last_offsets = BTreeMap::new();
+        for call in self
+            .calls
+            .iter()
+            .filter(|call| call.reply.is_some() || call.action.is_write())
+        {
+            if let Some(Reply::Offset(offset)) = call.reply {
+                let earlier = last_offsets.insert((call.client, &call.name), offset);
+                ensure!(
+                    earlier < Some(offset),
+                    "an append overtook its client's earlier one: {call:?}"
+                );
+            }
+            objects.entry(&call.name).or_default().push(Operation {
+                client_id: None,
+                call_time: call.called,
+                return_time: call.returned,
+                op: (call.action.clone(), call.reply.clone()),
+                metadata: None,
+            });
+        }
+        for (name, operations) in objects {
+            if !porcupine_rs::check_operations(&operations) {
+                let line = |op: &Operation<Object>| {
+                    format!("  {}..{} {:?}", op.call_time, op.return_time, op.op)
+                };
+                let lines: Vec<_> = operations.iter().map(line).collect();
+                bail!("{name:?} is not linearizable:\n{}", lines.join("\n"));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A stream or a key on one machine. A key holds no more than one text.
+#[derive(Clone, Debug)]
+struct Object;
+
+impl Model for Object {
+    type State = Vec<Text>;
+    type Op = (Action, Option<Reply>);
+    type Metadata = ();
+
+    fn init() -> Self::State {
+        Vec::new()
+    }
+
+    fn step(state: &Self::State, (action, reply): &Self::Op) -> (bool, Self::State) {
+        let end = state.len() as u64;
+        let (expected, next) = match action {
+            Action::Append(records) => (Reply::Offset(end), [&state[..], records].concat()),
+            Action::Read { from, .. } => {
+                // An answer may stop early, but not before its first record.
+                let told = match reply {
+                    Some(Reply::Records(records, _)) => records.len().max(1),
+                    _ => 0,
+                };
+                let records = state
+                    .iter()
+                    .skip(*from as usize)
+                    .take(told)
+                    .cloned()
+                    .collect();
+                (Reply::Records(records, end), state.clone())
+            }
+            Action::Put(value) => (Reply::Stored, vec![value.clone()]),
+            Action::Get => (Reply::Value(state.first().cloned()), state.clone()),
+            Action::Delete => (Reply::Changed(end > 0), Vec::new()),
+            Action::Swap(old, new) if old.as_ref() == state.first() => {
+                (Reply::Changed(true), vec![new.clone()])
+            }
+            Action::Swap(..) => (Reply::Changed(false), state.clone()),
+        };
+        (reply.as_ref().is_none_or(|reply| *reply == expected), next)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn one_after_another(steps: Vec<(Action, Reply)>) -> Result<()> {
+        let mut history = History::default();
+        for (action, reply) in steps {
+            let call = history.call(0, "x".into(), action);
+            history.reply(call, reply);
+        }
+        history.check()
+    }
+
+    #[test]
+    fn a_stale_read_is_caught() {
+        let put = |value: &str| (Action::Put(value.into()), Reply::Stored);
+        let get = |value: &str| (Action::Get, Reply::Value(Some(value.into())));
+        one_after_another(vec![put("1"), put("2"), get("2")]).unwrap();
+        assert!(one_after_another(vec![put("1"), put("2"), get("1")]).is_err());
+    }
+
+    #[test]
+    fn a_lost_or_repeated_record_is_caught() {
+        let history = |read: &[&str]| {
+            let records = read.iter().map(|&record| record.into()).collect();
+            one_after_another(vec![
+                (Action::Append(vec!["a".into()]), Reply::Offset(0)),
+                (
+                    Action::Read {
+                        from: 0,
+                        wait: false,
+                    },
+                    Reply::Records(records, read.len() as u64),
+                ),
+            ])
+        };
+        history(&["a"]).unwrap();
+        assert!(history(&[]).is_err());
+        assert!(history(&["a", "a"]).is_err());
+    }
+
+    #[test]
+    fn pipelined_appends_out_of_order_are_caught() {
+        let mut history = History::default();
+        let calls =
+            ["a", "b"].map(|text| history.call(0, "s".into(), Action::Append(vec![text.into()])));
+        history.reply(calls[0], Reply::Offset(1));
+        history.reply(calls[1], Reply::Offset(0));
+        assert!(history.check().is_err());
+    }
+}

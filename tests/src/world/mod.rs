@@ -1,0 +1,303 @@
+//! A cluster of one shard, its clients, and the checks on both. It decides nothing by itself: a
+//! driver takes what was sent, and chooses what arrives, which disk completes and what fails.
+
+mod audit;
+mod client;
+mod history;
+mod node;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use rota_engine::shard::{ClientId, Now, Output, Shard, ShardConfig, Tuning};
+use rota_storage::Disk;
+use rota_wire::protocol::{Batch, Message, PeerMessage, Request, Response};
+use rota_wire::{ClusterSettings, Member, NodeId, Protocol, ShardId};
+
+use self::audit::Audit;
+pub use self::client::Client;
+pub use self::history::{Action, Call, History, Reply, Text};
+pub use self::node::Node;
+
+/// What kind of cluster to make.
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    /// How many nodes, with ids from 1.
+    pub nodes: u16,
+    /// The protocol.
+    pub protocol: Protocol,
+    /// Every node's timers and limits.
+    pub tuning: Tuning,
+    /// The size of a segment.
+    pub segment_bytes: u64,
+    /// The source of the nodes' and the disks' random numbers.
+    pub seed: u64,
+}
+
+/// Something on its way.
+#[derive(Clone, Debug)]
+pub enum Packet {
+    /// From one node to another.
+    Peer(NodeId, NodeId, PeerMessage),
+    /// From a client to a node.
+    Request(NodeId, ClientId, Batch),
+    /// From a node to a client.
+    Response(NodeId, ClientId, Response),
+}
+
+/// How a node's process ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// `kill -9`: its connections close, and its page cache survives.
+    Kill,
+    /// It falls silent, and loses what was not durable.
+    PowerCut,
+}
+
+/// The nodes and the clients.
+pub struct World {
+    /// The simulated time.
+    pub now: Duration,
+    /// What has been sent since the driver last looked.
+    pub sent: Vec<Packet>,
+    /// The clients' calls.
+    pub history: History,
+    /// The clients.
+    pub clients: Vec<Client>,
+    nodes: BTreeMap<NodeId, Node>,
+    setup: Setup,
+    audit: Audit,
+    connections: u64,
+    rng: fastrand::Rng,
+}
+
+impl World {
+    /// Formats the disks and starts the nodes.
+    pub fn new(setup: Setup) -> Result<Self> {
+        let ids = || (1..=setup.nodes).map(NodeId);
+        let members = ids()
+            .map(|id| Member::new(id, format!("node-{id}:1")))
+            .collect();
+        let mut settings = ClusterSettings::new("simulated", members, 1)?;
+        settings.protocol = setup.protocol;
+        let mut rng = fastrand::Rng::with_seed(setup.seed);
+        let node = |id| {
+            let mut config = ShardConfig::new(settings.clone(), id, ShardId(0), rng.u64(..));
+            config.tuning = setup.tuning;
+            Ok((id, Node::format(config, setup.segment_bytes)?))
+        };
+        let mut world = Self {
+            now: Duration::ZERO,
+            sent: Vec::new(),
+            history: History::default(),
+            clients: Vec::new(),
+            nodes: ids().map(node).collect::<Result<_>>()?,
+            setup,
+            audit: Audit::default(),
+            connections: 0,
+            rng,
+        };
+        ids().try_for_each(|id| world.start(id))?;
+        Ok(world)
+    }
+
+    /// What the world was made from.
+    pub fn setup(&self) -> &Setup {
+        &self.setup
+    }
+
+    /// Every node's id.
+    pub fn ids(&self) -> impl Iterator<Item = NodeId> + Clone + use<> {
+        (1..=self.setup.nodes).map(NodeId)
+    }
+
+    /// A node's machine.
+    pub fn node(&self, id: NodeId) -> &Node {
+        &self.nodes[&id]
+    }
+
+    /// A node's replica, if it is running.
+    pub fn shard(&self, id: NodeId) -> Option<&Shard> {
+        self.nodes[&id].shard.as_ref()
+    }
+
+    /// A node's clocks. The wall clocks disagree by seconds.
+    pub fn clock(&self, id: NodeId) -> Now {
+        let unix_ms = self.now.as_millis() as u64 + 1000 * u64::from(id.0);
+        Now {
+            monotonic: self.now,
+            unix_ms,
+        }
+    }
+
+    /// Runs `action` on a node's replica, if it is running. A [`Self::step`] should follow.
+    pub fn with_shard(&mut self, id: NodeId, action: impl FnOnce(&mut Shard, Now)) {
+        let now = self.clock(id);
+        if let Some(shard) = self.nodes.get_mut(&id).and_then(|node| node.shard.as_mut()) {
+            action(shard, now);
+        }
+    }
+
+    /// Recovers a node that is down, and connects it to those that are up.
+    pub fn start(&mut self, id: NodeId) -> Result<()> {
+        let (now, seed) = (self.clock(id), self.rng.u64(..));
+        let node = self.nodes.get_mut(&id).context("no such node")?;
+        let shard = node
+            .start(now, seed)
+            .with_context(|| format!("node {id} cannot recover"))?;
+        self.audit.check_recovered(id, shard)?;
+        for peer in self.ids().filter(|&peer| peer != id) {
+            self.reconnect(id, peer);
+        }
+        Ok(())
+    }
+
+    /// Ends a node's process.
+    pub fn fail(&mut self, id: NodeId, failure: Failure) {
+        let node = self.nodes.get_mut(&id).expect("the node exists");
+        node.shard = None;
+        match failure {
+            Failure::Kill => node.disk.kill(),
+            Failure::PowerCut => node.disk.power_cut(),
+        }
+        for client in &mut self.clients {
+            client.connection.take_if(|(node, _)| *node == id);
+        }
+        for peer in self.ids().filter(|_| failure == Failure::Kill) {
+            self.with_shard(peer, |shard, now| shard.handle_peer_disconnected(now, id));
+        }
+    }
+
+    /// Replaces the connection between two nodes, if both are up.
+    pub fn reconnect(&mut self, one: NodeId, other: NodeId) {
+        if self.shard(one).is_none() || self.shard(other).is_none() {
+            return;
+        }
+        for (id, peer) in [(one, other), (other, one)] {
+            self.with_shard(id, |shard, now| {
+                shard.handle_peer_disconnected(now, peer);
+                shard.handle_peer_connected(now, peer);
+            });
+        }
+    }
+
+    /// Lets a node act on what it was handed, and checks the result.
+    pub fn step(&mut self, id: NodeId) -> Result<()> {
+        let now = self.clock(id);
+        let Some(Node {
+            shard: Some(shard),
+            disk,
+            applied,
+            ..
+        }) = self.nodes.get_mut(&id)
+        else {
+            return Ok(());
+        };
+        shard.step(now)?;
+        while let Some(request) = shard.poll_io() {
+            disk.submit(request);
+        }
+        let owned = self.setup.protocol == Protocol::Mencius;
+        while let Some(output) = shard.poll_output() {
+            match output {
+                Output::Peer(to, message) => {
+                    self.audit.check_sent(id, &message, owned)?;
+                    self.sent.push(Packet::Peer(id, to, message));
+                }
+                Output::Client(client, response) => {
+                    self.sent.push(Packet::Response(id, client, response))
+                }
+                Output::Close(client) => shard.handle_client_closed(client),
+            }
+        }
+        self.audit
+            .check_applied(id, &applied.borrow(), shard.frontier())
+    }
+
+    /// Completes one of a node's disk requests, and says whether there was any.
+    pub fn complete_io(&mut self, id: NodeId) -> Result<bool> {
+        if let Some(Node {
+            shard: Some(shard),
+            disk,
+            ..
+        }) = self.nodes.get_mut(&id)
+            && let Some(completion) = disk.poll()
+        {
+            shard.handle_io(completion)?;
+            return Ok(true);
+        }
+        Ok(false)
+    }
+
+    /// Hands a packet over, by way of its encoding, and returns the node that should step. One for a
+    /// node that is down, or on a connection that has closed, is lost.
+    pub fn deliver(&mut self, packet: Packet) -> Result<Option<NodeId>> {
+        match packet {
+            Packet::Peer(from, to, message) => {
+                let message = PeerMessage::from_frame(message.to_frame())?;
+                self.with_shard(to, |shard, now| shard.handle_peer(now, from, message));
+                Ok(Some(to))
+            }
+            Packet::Request(to, connection, batch) => {
+                if let Some(_) = self.client_on(to, connection)
+                    && let Request::Batch(batch) =
+                        Request::from_frame(Request::Batch(batch).to_frame())?
+                {
+                    self.with_shard(to, |shard, now| shard.handle_batch(now, connection, batch));
+                }
+                Ok(Some(to))
+            }
+            Packet::Response(from, connection, response) => {
+                if let Some(client) = self.client_on(from, connection) {
+                    let response = Response::from_frame(response.to_frame())?;
+                    let batches = self.clients[client].receive(response, &mut self.history)?;
+                    self.send(client, batches);
+                }
+                Ok(None)
+            }
+        }
+    }
+
+    /// A new client, not yet connected.
+    pub fn add_client(&mut self) -> usize {
+        self.clients.push(Client::new(self.rng.u64(..)));
+        self.clients.len() - 1
+    }
+
+    /// Moves a client to `node`, if that is up, and resends all that has no reply.
+    pub fn connect(&mut self, client: usize, node: NodeId) {
+        if let Some((old, connection)) = self.clients[client].connection.take() {
+            self.with_shard(old, |shard, _| shard.handle_client_closed(connection));
+        }
+        if self.shard(node).is_some() {
+            self.connections += 1;
+            self.clients[client].connection = Some((node, ClientId(self.connections)));
+            self.send(client, self.clients[client].unanswered());
+        }
+    }
+
+    /// Makes a call, and returns its place in the history.
+    pub fn call(&mut self, client: usize, name: &str, action: Action) -> usize {
+        let place = self.history.call(client, name.into(), action);
+        let batch = self.clients[client].start(place, &self.history.calls()[place]);
+        self.send(client, batch);
+        place
+    }
+
+    fn client_on(&self, node: NodeId, connection: ClientId) -> Option<usize> {
+        self.clients
+            .iter()
+            .position(|client| client.connection == Some((node, connection)))
+    }
+
+    fn send(&mut self, client: usize, batches: impl IntoIterator<Item = Batch>) {
+        if let Some((node, connection)) = self.clients[client].connection {
+            self.sent.extend(
+                batches
+                    .into_iter()
+                    .map(|batch| Packet::Request(node, connection, batch)),
+            );
+        }
+    }
+}
