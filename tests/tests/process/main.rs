@@ -1,0 +1,12 @@
+//! Real nodes, as processes on loopback, driven through the `rota` command and the Rust client.
+
+#[macro_use]
+mod support;
+
+mod bad_input;
+mod client;
+mod commands;
+mod dev;
+mod failures;
+mod history;
+mod sockets;
