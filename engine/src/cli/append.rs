@@ -9,14 +9,14 @@ use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use encoding_rs::Encoding;
 use rota_wire::{Client, Offset};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use serde_json::json;
 
-use super::connect::{ClientArgs, OutcomeUnknown, check_name, write_failed};
+use super::connect::{ClientArgs, check_name, write_failed};
 use super::lines::{Framing, Lines};
 use super::text::parse_encoding;
 use super::{output, signals};
@@ -108,7 +108,7 @@ impl Append {
                 None => format!("appended {records}: the input is empty"),
             });
         };
-        let message = format!("{error:#}\n{tally}");
+        output::warn(tally);
         if self.client.json {
             report["unknown"] = tally.unknown.into();
             report["not_appended_from_line"] = tally.next_line().into();
@@ -116,10 +116,7 @@ impl Append {
             // The tally on standard error matters more than a failure to print it twice.
             let _ = output::print(report);
         }
-        match tally.unknown {
-            0 => Err(anyhow!(message)),
-            _ => Err(OutcomeUnknown(message).into()),
-        }
+        Err(error)
     }
 }
 

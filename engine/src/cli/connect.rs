@@ -35,7 +35,7 @@ impl ClientArgs {
 /// A failure after which a write may or may not have taken effect.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(super) struct OutcomeUnknown(pub String);
+pub(super) struct OutcomeUnknown(String);
 
 /// The error for a write that failed. The client's own words say what became of it.
 pub(super) fn write_failed(action: &str, name: &str, error: &rota_wire::Error) -> anyhow::Error {

@@ -106,11 +106,17 @@ impl Survey {
         best.map_or(&[], |report| &report.lanes)
     }
 
+    /// Whether the node answered, or any node that did hears it.
+    fn is_heard_of(&self, node: NodeId) -> bool {
+        let knows =
+            |report: &ShardStatus| report.node == node || report.peers_heard.contains(&node);
+        self.reports.iter().any(knows)
+    }
+
     fn describe_node(&self, node: NodeId) -> String {
         let answered = self.reports_of(node).count();
         if answered == 0 {
-            let heard = |report: &ShardStatus| report.peers_heard.contains(&node);
-            return match self.reports.iter().any(heard) {
+            return match self.is_heard_of(node) {
                 true => "unreachable from here, but its peers hear it".into(),
                 false => "unreachable".into(),
             };
@@ -126,7 +132,7 @@ impl Survey {
         let peers = self.cluster.settings.members.iter().map(|member| member.id);
         let unheard = peers.filter(|peer| {
             let deaf = |report: &ShardStatus| !report.peers_heard.contains(peer);
-            *peer != node && self.reports_of(node).any(deaf)
+            *peer != node && self.is_heard_of(*peer) && self.reports_of(node).any(deaf)
         });
         words.extend(unheard.map(|peer| format!("does not hear node {peer}")));
         words.join("; ")
