@@ -44,8 +44,10 @@ impl Writers {
     /// Waits until every writer has had appends acknowledged that it made after this call.
     #[track_caller]
     pub fn make_progress(&self) {
-        for writer in self.streams.iter().flat_map(|(_, writers)| writers) {
-            let goal = writer.acknowledged.load(Relaxed) + 2 * WINDOW;
+        let writers = self.streams.iter().flat_map(|(_, writers)| writers);
+        let goal = |writer: &Writer| writer.acknowledged.load(Relaxed) + 2 * WINDOW;
+        let goals: Vec<_> = writers.map(|writer| (writer, goal(writer))).collect();
+        for (writer, goal) in goals {
             eventually("every writer makes progress", || {
                 assert!(!writer.thread.is_finished(), "a writer failed");
                 writer.acknowledged.load(Relaxed) > goal
