@@ -64,11 +64,11 @@ pub struct Common {
 /// The flags of `rota-bench run`.
 #[derive(Debug, clap::Args)]
 pub struct RunArgs {
-    /// How writes are ordered: mencius or raft-star
+    /// How writes are ordered: mencius, raft-star, raft, multi-paxos or paxos-mencius
     #[arg(long, env = "ROTA_PROTOCOL", default_value_t)]
     pub protocol: Protocol,
 
-    /// How reads are served: read-index
+    /// How reads are served: read-index, log, leader-lease or quorum-lease
     #[arg(long, env = "ROTA_READS", default_value_t)]
     pub reads: Reads,
 

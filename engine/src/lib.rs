@@ -2,7 +2,7 @@
 //!
 //! | module | its job | does I/O |
 //! | --- | --- | --- |
-//! | `consensus` | Raft*, and Mencius as an optimisation of Paxos | no |
+//! | `consensus` | Raft, Raft* and MultiPaxos; Mencius and quorum leases as optimisations | no |
 //! | `state` | streams, keys and client sessions | no |
 //! | `shard` | one replica of one shard: batching, ordering, applying, replying | no |
 //! | `runtime` | executors, sockets and rings | yes |
@@ -10,7 +10,8 @@
 //! | `cli` | the `rota` command | yes |
 
 pub mod cli;
-mod consensus;
+#[doc(hidden)]
+pub mod consensus;
 pub mod local;
 pub mod runtime;
 #[doc(hidden)]

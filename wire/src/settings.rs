@@ -23,8 +23,45 @@ pub enum Protocol {
     /// Every node owns a lane of the log, and each lane is a Raft* group.
     #[default]
     Mencius,
-    /// One leader; the others forward their clients' writes to it.
+    /// Raft* with one leader, to which the others forward their clients' writes.
     RaftStar,
+    /// Plain Raft, likewise.
+    Raft,
+    /// MultiPaxos, likewise.
+    MultiPaxos,
+    /// Every node owns a lane of the log, and each lane is a MultiPaxos group.
+    PaxosMencius,
+}
+
+impl Protocol {
+    /// Whether every node owns a lane of the log.
+    pub fn takes_turns(self) -> bool {
+        matches!(self, Self::Mencius | Self::PaxosMencius)
+    }
+
+    /// Says why, if a cluster cannot have both this protocol and `reads`.
+    pub fn check_reads(self, reads: Reads) -> Result<(), SettingsError> {
+        let reason = match reads {
+            Reads::QuorumLease if self == Self::Raft => {
+                "quorum leases are an optimisation of Paxos, which plain Raft does not refine; use raft-star"
+            }
+            Reads::LeaderLease if self.takes_turns() => {
+                "every node leads a lane, so no one leader knows all writes; use quorum-lease"
+            }
+            _ => return Ok(()),
+        };
+        Err(SettingsError(format!(
+            "{self} cannot have {reads} reads: {reason}"
+        )))
+    }
+
+    /// Every protocol with every read mode that it can have.
+    pub fn combinations() -> impl Iterator<Item = (Self, Reads)> {
+        let pairs = Self::ALL
+            .iter()
+            .flat_map(|&protocol| Reads::ALL.iter().map(move |&reads| (protocol, reads)));
+        pairs.filter(|(protocol, reads)| protocol.check_reads(*reads).is_ok())
+    }
 }
 
 /// How a node makes sure that a read is not stale.
@@ -34,6 +71,12 @@ pub enum Reads {
     /// It asks a majority how far the log reaches, and answers once it has applied that far.
     #[default]
     ReadIndex,
+    /// It puts a marker in the log, and answers once it has applied that.
+    Log,
+    /// The leader holds a lease and answers alone; a follower asks it how far to apply.
+    LeaderLease,
+    /// Every node holds leases from a majority and answers alone; writes wait for all holders.
+    QuorumLease,
 }
 
 /// Gives an enum its names, which parse in any case and with any punctuation.
@@ -65,8 +108,8 @@ macro_rules! named {
     };
 }
 
-named!(Protocol, "protocol", Mencius => "mencius", RaftStar => "raft-star");
-named!(Reads, "read mode", ReadIndex => "read-index");
+named!(Protocol, "protocol", Mencius => "mencius", RaftStar => "raft-star", Raft => "raft", MultiPaxos => "multi-paxos", PaxosMencius => "paxos-mencius");
+named!(Reads, "read mode", ReadIndex => "read-index", Log => "log", LeaderLease => "leader-lease", QuorumLease => "quorum-lease");
 
 fn letters(name: &str) -> String {
     let name = name.to_lowercase().replace('*', "star");
@@ -246,6 +289,23 @@ mod tests {
         ] {
             let error = ClusterSettings::new(name, members, shards).unwrap_err();
             assert!(error.to_string().contains(reason), "{error}");
+        }
+    }
+
+    #[test]
+    fn senseless_combinations_are_refused_with_the_reason() {
+        assert_eq!(Protocol::combinations().count(), 17);
+        for (protocol, reads, advice) in [
+            (Protocol::Raft, Reads::QuorumLease, "use raft-star"),
+            (Protocol::Mencius, Reads::LeaderLease, "use quorum-lease"),
+            (
+                Protocol::PaxosMencius,
+                Reads::LeaderLease,
+                "use quorum-lease",
+            ),
+        ] {
+            let error = protocol.check_reads(reads).unwrap_err().to_string();
+            assert!(error.ends_with(advice), "{error}");
         }
     }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rota_wire::{NodeId, Protocol};
+use rota_wire::{NodeId, Protocol, Reads};
 
 use super::address::{CLIENT_PORT, DEFAULT_ADDRESS};
 use super::{output, signals};
@@ -31,9 +31,12 @@ pub(super) struct Dev {
     /// How many shards [default: the cores for each node, from 1 to 4]
     #[arg(long, value_name = "N")]
     shards: Option<u16>,
-    /// How writes are ordered: mencius or raft-star [default: mencius]
+    /// How writes are ordered: mencius, raft-star, raft, multi-paxos or paxos-mencius [default: mencius]
     #[arg(long)]
     protocol: Option<Protocol>,
+    /// How reads are served: read-index, log, leader-lease or quorum-lease [default: read-index]
+    #[arg(long)]
+    reads: Option<Reads>,
 }
 
 impl Dev {
@@ -80,7 +83,8 @@ impl Dev {
         options.shards = self.shards.unwrap_or(shards);
         let protocol = existing.map(|settings| settings.protocol);
         options.protocol = self.protocol.or(protocol).unwrap_or_default();
-        options.reads = existing.map(|settings| settings.reads).unwrap_or_default();
+        let reads = existing.map(|settings| settings.reads);
+        options.reads = self.reads.or(reads).unwrap_or_default();
         options.first_port = Some(self.port);
         // The nodes share this machine with whatever else its user is doing.
         options.serve_args = vec![vec!["--cores=none".into()]; options.nodes.into()];

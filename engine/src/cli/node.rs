@@ -26,10 +26,10 @@ pub(super) struct Init {
     /// The peer port of every node, this one included: 1, 3, 5 or 7 of them
     #[arg(long, value_name = "1=HOST:PORT,...", value_parser = parse_peers)]
     peers: Peers,
-    /// How writes are ordered: mencius or raft-star
+    /// How writes are ordered: mencius, raft-star, raft, multi-paxos or paxos-mencius
     #[arg(long, default_value_t)]
     protocol: Protocol,
-    /// How reads are served: read-index
+    /// How reads are served: read-index, log, leader-lease or quorum-lease
     #[arg(long, default_value_t)]
     reads: Reads,
     /// How many independent logs the cluster has; this cannot change afterwards

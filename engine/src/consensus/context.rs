@@ -3,25 +3,30 @@
 use std::time::Duration;
 
 use rota_wire::NodeId;
-use rota_wire::protocol::{LaneId, LaneMessage, Round, Term};
+use rota_wire::protocol::{Aside, LaneId, LaneMessage, Round, Term};
 
-use super::paxos::Optimisation;
-use super::{Change, Group, Tuning};
+use super::{Change, Group, Optimisation, Tuning};
 
 /// A lane's message to one node.
 #[derive(Clone, Debug)]
-pub(crate) struct Outgoing {
+pub struct Outgoing {
+    /// The receiver, which may be the sender itself.
     pub to: NodeId,
+    /// The lane.
     pub lane: LaneId,
+    /// The sender's term.
     pub term: Term,
+    /// The message.
     pub message: LaneMessage,
 }
 
 /// What consensus needs done, in order.
 #[derive(Clone, Debug)]
-pub(crate) enum Effect {
+pub enum Effect {
     /// Send at once, whatever the disk is doing.
     Send(Outgoing),
+    /// Send an optimisation's message to a peer, at once.
+    SendAside(NodeId, Aside),
     /// Add this to the write-ahead log.
     Write(LaneId, Change),
     /// Save the terms, the log ballots and the ceiling.
@@ -33,7 +38,7 @@ pub(crate) enum Effect {
 /// What waits for the disk. Each says what it vouches for, so a late completion cannot be taken for
 /// that of a newer write.
 #[derive(Clone, Debug)]
-pub(crate) enum Deferred {
+pub enum Deferred {
     /// A promise or an acknowledgement. A node's own reach it this way too, so it counts itself in a
     /// majority only after its own sync.
     Send(Outgoing),
@@ -43,7 +48,7 @@ pub(crate) enum Deferred {
 
 /// How this node's disk is keeping up.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Health {
+pub struct Health {
     /// Too much waits to be written: take no more values.
     pub backlogged: bool,
     /// Nothing has become durable for an election timeout.
@@ -61,9 +66,10 @@ pub(super) struct Context<'a> {
     /// Whether this node has no room for more of the lane's entries.
     pub congested: bool,
     pub disk: Health,
+    /// Whether leaders read under a lease.
+    pub leader_lease: bool,
     /// The peers to which there is a connection.
     pub connected: &'a [NodeId],
-    pub rng: &'a mut fastrand::Rng,
     pub optimisation: &'a mut dyn Optimisation,
     pub effects: &'a mut Vec<Effect>,
 }
@@ -89,14 +95,14 @@ impl Context<'_> {
         self.effects.push(Effect::Defer(Deferred::Send(outgoing)));
     }
 
-    /// When to give up on a leader that was just heard: one election timeout, and up to a quarter more.
-    pub fn election_deadline(&mut self) -> Duration {
-        let timeout = self.tuning.election_timeout;
-        self.now + timeout + timeout * self.rng.u32(0..=250) / 1000
-    }
-
-    /// When to act on the known failure of `node`.
+    /// When to act on the known failure of `node`. Members take turns, so they seldom campaign at
+    /// once; and since no two stand in the same term, a tie splits no vote and needs no random wait.
     pub fn turn_after(&self, node: NodeId) -> Duration {
         self.now + self.tuning.heartbeat / 2 * self.group.places_after(node)
+    }
+
+    /// When to give up on `node`, which was just heard.
+    pub fn election_deadline(&self, node: NodeId) -> Duration {
+        self.turn_after(node) + self.tuning.election_timeout
     }
 }

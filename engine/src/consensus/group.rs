@@ -4,21 +4,25 @@ use rota_wire::NodeId;
 
 /// The members, and which of them this node is.
 #[derive(Clone, Debug)]
-pub(crate) struct Group {
+pub struct Group {
+    /// This node.
     pub me: NodeId,
     /// In order of id, this node included.
     pub members: Vec<NodeId>,
 }
 
 impl Group {
+    /// The fewest members that decide.
     pub fn majority(&self) -> usize {
         self.members.len() / 2 + 1
     }
 
+    /// The other members.
     pub fn peers(&self) -> impl Iterator<Item = NodeId> {
         self.members.iter().copied().filter(|&node| node != self.me)
     }
 
+    /// A member's place in the order.
     pub fn place_of(&self, node: NodeId) -> Option<usize> {
         self.members.iter().position(|&member| member == node)
     }

@@ -1,109 +1,192 @@
-//! A shard's cores and their optimisation, working as one log.
+//! A shard's lanes and their optimisations, working as one log.
 
 use std::time::Duration;
 
-use rota_wire::protocol::{Entry, Epoch, LaneId, LaneMessage, Round, Slot, Term, Value};
-use rota_wire::{NodeId, Protocol};
+use rota_wire::protocol::{Aside, Batch, Entry, LaneId, LaneMessage, Round, Slot, Term, Value};
+use rota_wire::{NodeId, Protocol, Reads};
 
 use super::context::Context;
-use super::order::Order;
-use super::paxos::{Optimisation, Request, Situation};
-use super::raft_star::RaftStar;
-use super::single_leader::SingleLeader;
+use super::cores::{Core, MultiPaxos, Raft, RaftStar};
+use super::leases::QuorumLeases;
+use super::participant::Participant;
 use super::turns::Turns;
-use super::{Change, Deferred, Effect, Group, Health, LaneLog, PaxosView, Tuning, placed};
+use super::{
+    Change, Deferred, Effect, Group, Health, LaneLog, Optimisation, Order, Request, Situation,
+    Tuning, placed,
+};
+
+/// One lane on one node, whatever its core.
+#[derive(Clone, Copy, Debug)]
+pub struct LaneState<'a> {
+    /// The node's term.
+    pub term: Term,
+    /// Whether it leads in that term.
+    pub leads: bool,
+    /// Its recent entries.
+    pub log: &'a LaneLog,
+}
 
 /// One node's part in agreeing on a shard's log.
+///
+/// Make it, [`replay`](Self::replay) and [`restore`](Self::restore) what the disk holds, and
+/// [`start`](Self::start) it. From then on, follow any events with [`act`](Self::act) and
+/// [`step`](Self::step), and carry out the effects.
 #[derive(Debug)]
-pub(crate) struct Lanes {
+pub struct Lanes {
     group: Group,
     tuning: Tuning,
-    cores: Vec<RaftStar>,
-    optimisation: Box<dyn Optimisation>,
+    reads: Reads,
+    participants: Vec<Participant>,
+    optimisations: Vec<Box<dyn Optimisation>>,
+    refines_paxos: bool,
     order: Order,
     horizon: Option<Slot>,
     /// The ceiling to save, and the last that is durable.
     ceiling: Round,
     reserved: Round,
+    /// In order of id.
     connected: Vec<NodeId>,
     disk: Health,
-    rng: fastrand::Rng,
     effects: Vec<Effect>,
 }
 
+fn core_of(protocol: Protocol) -> Box<dyn Core> {
+    match protocol {
+        Protocol::Mencius | Protocol::RaftStar => Box::new(RaftStar::default()),
+        Protocol::PaxosMencius | Protocol::MultiPaxos => Box::new(MultiPaxos),
+        Protocol::Raft => Box::new(Raft::default()),
+        other => unreachable!("{other} has no core"),
+    }
+}
+
 impl Lanes {
-    /// Empty lanes, for recovery to fill. `ceiling` is the last one saved.
+    /// Empty lanes. `ceiling` is the last one saved.
     pub fn new(
         protocol: Protocol,
+        reads: Reads,
         group: Group,
         tuning: Tuning,
         ceiling: Round,
-        seed: u64,
     ) -> Self {
-        let (count, optimisation): (_, Box<dyn Optimisation>) = match protocol {
-            Protocol::Mencius => (
-                group.members.len(),
-                Box::new(Turns::new(&group, &tuning, ceiling)),
-            ),
-            Protocol::RaftStar => (1, Box::new(SingleLeader::new(&group))),
-            other => unreachable!("{other} has no core"),
+        let count = if protocol.takes_turns() {
+            group.members.len()
+        } else {
+            1
         };
-        Self {
+        let mut lanes = Self {
             group,
             tuning,
-            cores: vec![RaftStar::default(); count],
-            optimisation,
+            reads,
+            participants: (0..count)
+                .map(|_| Participant::new(core_of(protocol)))
+                .collect(),
+            optimisations: Vec::new(),
+            refines_paxos: core_of(protocol).refines_paxos(),
             order: Order::new(count),
             horizon: None,
             ceiling,
             reserved: ceiling,
             connected: Vec::new(),
             disk: Health::default(),
-            rng: fastrand::Rng::with_seed(seed),
             effects: Vec::new(),
+        };
+        if protocol.takes_turns() {
+            // A lost holder stops every lane until its leases end, and that is no owner's fault.
+            let excused = match reads {
+                Reads::QuorumLease => tuning.lease + 2 * tuning.lease_renewal(),
+                _ => Duration::ZERO,
+            };
+            lanes.add(Box::new(Turns::new(
+                &lanes.group,
+                &tuning,
+                ceiling,
+                excused,
+            )));
         }
+        lanes
+    }
+
+    /// Adds an optimisation, before the start.
+    ///
+    /// # Panics
+    ///
+    /// If the core is plain Raft, which has no Paxos view to give it.
+    pub fn add(&mut self, optimisation: Box<dyn Optimisation>) {
+        assert!(
+            self.refines_paxos,
+            "{optimisation:?} needs a core that refines Paxos"
+        );
+        self.optimisations.push(optimisation);
     }
 
     /// Recovery: the lane had reached this term and this commit index.
     pub fn restore(&mut self, lane: LaneId, term: Term, commit: Round) {
-        self.cores[lane.index()].restore(term, commit);
+        self.participants[lane.index()].restore(term, commit);
     }
 
     /// Recovery: the lane's log had changed so.
     pub fn replay(&mut self, lane: LaneId, change: &Change) {
-        self.cores[lane.index()].replay(change);
+        self.participants[lane.index()].replay(change);
         self.observe(last_value(lane, change));
     }
 
-    /// Starts the election timers, once recovery is over.
-    pub fn start(&mut self, now: Duration) {
+    /// Ends recovery. `life` differs at every start.
+    pub fn start(&mut self, now: Duration, life: u64) {
+        if self.reads == Reads::QuorumLease {
+            self.add(Box::new(QuorumLeases::new(
+                now,
+                &self.group,
+                &self.tuning,
+                life,
+            )));
+        }
         for lane in self.ids() {
-            self.with_core(now, lane, RaftStar::start);
+            let (from, log) = (self.order.applied(lane), self.log(lane));
+            let unapplied: Vec<_> = log.within(from..log.end()).collect();
+            for (round, entry) in placed(from, &unapplied) {
+                self.optimisations.accepted(Slot::new(round, lane), entry);
+            }
+            self.with(now, lane, Participant::start);
+            // So that a new cluster does not wait out a timeout. An owner sees to its own lane.
+            if self.owner(lane).is_none() && self.group.place_of(self.group.me) == Some(0) {
+                self.campaign(now, lane, false);
+            }
         }
     }
 
+    /// The lanes.
     pub fn ids(&self) -> impl ExactSizeIterator<Item = LaneId> + use<> {
-        (0..self.cores.len() as u8).map(LaneId)
+        (0..self.participants.len() as u8).map(LaneId)
     }
 
+    /// Whether there is such a lane.
     pub fn has(&self, lane: LaneId) -> bool {
-        lane.index() < self.cores.len()
+        lane.index() < self.participants.len()
     }
 
+    /// A lane's term, role and log.
+    pub fn state(&self, lane: LaneId) -> LaneState<'_> {
+        let acceptor = self.participants[lane.index()].acceptor();
+        LaneState {
+            term: acceptor.term,
+            leads: acceptor.leads,
+            log: &acceptor.log,
+        }
+    }
+
+    /// A lane's recent entries.
     pub fn log(&self, lane: LaneId) -> &LaneLog {
-        self.cores[lane.index()].log()
+        self.state(lane).log
     }
 
-    pub fn view(&self, lane: LaneId) -> &dyn PaxosView {
-        &self.cores[lane.index()]
-    }
-
+    /// The lane's leader, if it is this node or has been heard from lately.
     pub fn leader(&self, now: Duration, lane: LaneId) -> Option<NodeId> {
-        self.cores[lane.index()].leader(now)
+        self.participants[lane.index()].leader(now)
     }
 
+    /// The node whose turns the lane holds, if lanes have owners.
     pub fn owner(&self, lane: LaneId) -> Option<NodeId> {
-        self.optimisation.owner(lane)
+        self.optimisations.owner(lane)
     }
 
     /// The term of the lane's leader, if it is live and takes client values.
@@ -111,9 +194,10 @@ impl Lanes {
         let leader = self.leader(now, lane)?;
         self.owner(lane)
             .is_none_or(|owner| owner == leader)
-            .then(|| self.view(lane).ballot())
+            .then(|| self.state(lane).term)
     }
 
+    /// The ceiling to save with the promises.
     pub fn ceiling(&self) -> Round {
         self.ceiling
     }
@@ -124,6 +208,7 @@ impl Lanes {
         self.horizon
     }
 
+    /// Takes note of a peer's horizon.
     pub fn observe(&mut self, horizon: Option<Slot>) {
         self.horizon = self.horizon.max(horizon);
     }
@@ -133,32 +218,56 @@ impl Lanes {
         self.order.frontier()
     }
 
-    /// Whether an entry can be left for the next sync, because nothing waits for it to be chosen.
-    pub fn is_executable(&self, entry: &Entry) -> bool {
-        self.optimisation.is_executable(entry)
+    pub(crate) fn order(&self) -> &Order {
+        &self.order
     }
 
+    /// Whether an entry counts before it is chosen, so that nothing waits for it to be durable.
+    pub fn is_executable(&self, entry: &Entry) -> bool {
+        self.optimisations.is_executable(entry)
+    }
+
+    /// If a quorum lease covers a query that arrives now: the frontier that it must wait for.
+    pub fn local_read(&self, now: Duration, query: &Batch) -> Option<Slot> {
+        self.optimisations.local_read(now, query)
+    }
+
+    /// If this node holds a leader lease: the frontier at which any node's state is fresh as of now.
+    pub fn leased_frontier(&self, now: Duration) -> Option<Slot> {
+        let participant = self
+            .participants
+            .first()
+            .filter(|_| self.reads == Reads::LeaderLease)?;
+        let commit = participant.leased_commit(now, self.group.majority())?;
+        Some(Slot::new(commit, LaneId(0)))
+    }
+
+    /// Says how the disk is keeping up.
     pub fn set_disk(&mut self, disk: Health) {
         self.disk = disk;
     }
 
+    /// A connection to `peer` has opened or closed.
     pub fn set_connected(&mut self, now: Duration, peer: NodeId, connected: bool) {
         self.connected.retain(|&node| node != peer);
         if connected {
             self.connected.push(peer);
+            self.connected.sort_unstable();
             return self.heartbeat(now, peer);
         }
         for lane in self.ids() {
-            self.with_core(now, lane, |core, cx| core.peer_lost(cx, peer));
+            self.with(now, lane, |participant, cx| participant.peer_lost(cx, peer));
         }
     }
 
+    /// It is time for `peer` to hear from this node.
     pub fn heartbeat(&mut self, now: Duration, peer: NodeId) {
         for lane in self.ids() {
-            self.with_core(now, lane, |core, cx| core.heartbeat(cx, peer));
+            self.with(now, lane, |participant, cx| participant.heartbeat(cx, peer));
         }
     }
 
+    /// A lane's message has arrived, from a peer or from this node's own disk.
     pub fn handle(
         &mut self,
         now: Duration,
@@ -167,44 +276,67 @@ impl Lanes {
         term: Term,
         message: LaneMessage,
     ) {
-        self.with_core(now, lane, |core, cx| core.handle(cx, from, term, message));
+        self.with(now, lane, |participant, cx| {
+            participant.handle(cx, from, term, message)
+        });
     }
 
+    /// An optimisation's message has arrived.
+    pub fn handle_aside(&mut self, now: Duration, from: NodeId, aside: &Aside) {
+        let situation = self.situation(now, &self.participants);
+        self.optimisations.receive(from, aside, &situation);
+    }
+
+    /// A ceiling is durable.
     pub fn handle_reserved(&mut self, ceiling: Round) {
         self.reserved = self.reserved.max(ceiling);
     }
 
+    /// Stands for election. If `forced`, even against a leader that the others still hear.
     pub fn campaign(&mut self, now: Duration, lane: LaneId, forced: bool) {
-        self.with_core(now, lane, |core, cx| core.campaign(cx, forced));
+        self.with(now, lane, |participant, cx| {
+            participant.campaign(cx, forced)
+        });
     }
 
     /// Whether this node may put a client value in `lane` now. The window counts all that is not
     /// applied, so an owner does not run ahead of the slowest lane.
     pub fn may_propose(&self, now: Duration, lane: LaneId) -> bool {
-        self.view(lane).phase1_succeeded()
+        self.state(lane).leads
             && !self.disk.backlogged
             && self.log(lane).weight_from(self.order.applied(lane)) < self.window_bytes()
             && self
-                .optimisation
-                .may_propose(lane, &self.situation(now, &self.cores))
+                .optimisations
+                .may_propose(lane, &self.situation(now, &self.participants))
     }
 
+    /// Puts a client value in the lane's next slot.
+    ///
+    /// # Panics
+    ///
+    /// Unless [`Self::may_propose`].
     pub fn propose(&mut self, now: Duration, lane: LaneId, value: Value) {
         assert!(
             self.may_propose(now, lane),
             "lane {lane} takes no value now"
         );
-        self.with_core(now, lane, |core, cx| core.propose(cx, Entry::Value(value)));
+        self.with(now, lane, |participant, cx| {
+            participant.propose(cx, Entry::Value(value))
+        });
     }
 
-    /// Carries out the optimisation's requests: skips, revocations and the like.
+    /// Carries out the optimisations' requests: skips, revocations, lease renewals.
     pub fn act(&mut self, now: Duration) {
         loop {
-            let situation = self.situation(now, &self.cores);
-            match self.optimisation.next_request(&situation) {
+            let situation = self.situation(now, &self.participants);
+            match self
+                .optimisations
+                .next_request(&situation)
+                .or_else(|| self.padding())
+            {
                 None => return,
                 Some(Request::Propose(lane, entry)) => {
-                    self.with_core(now, lane, |core, cx| core.propose(cx, entry));
+                    self.with(now, lane, |participant, cx| participant.propose(cx, entry));
                 }
                 Some(Request::Campaign { lane, forced }) => self.campaign(now, lane, forced),
                 Some(Request::Reserve(ceiling)) => {
@@ -213,37 +345,42 @@ impl Lanes {
                     self.effects
                         .push(Effect::Defer(Deferred::Reserved(ceiling)));
                 }
+                Some(Request::Send(to, aside)) if to == self.group.me => {
+                    self.handle_aside(now, to, &aside)
+                }
+                Some(Request::Send(to, aside)) => self.effects.push(Effect::SendAside(to, aside)),
             }
         }
     }
 
-    /// Runs the cores' timers, and sends what was proposed.
+    /// Runs the timers, and sends what was proposed.
     pub fn step(&mut self, now: Duration) {
         for lane in self.ids() {
-            self.with_core(now, lane, RaftStar::step);
+            self.with(now, lane, Participant::step);
         }
     }
 
+    /// The next time at which [`Self::step`] has something to do, other than at a heartbeat.
     pub fn next_wake(&self) -> Duration {
-        self.cores
+        self.participants
             .iter()
-            .map(RaftStar::next_wake)
+            .map(Participant::next_wake)
             .min()
             .unwrap_or(Duration::MAX)
     }
 
     /// The next client value to apply.
     pub fn next_value(&mut self) -> Option<(Slot, Value)> {
-        let log_of = |lane: LaneId| self.cores[lane.index()].log();
+        let log_of = |lane: LaneId| &self.participants[lane.index()].acceptor().log;
         self.order
-            .next_value(log_of, |entry| self.optimisation.is_executable(entry))
+            .next_value(log_of, |entry| self.optimisations.is_executable(entry))
     }
 
     /// Lets old entries leave memory. Call it only when every change is in the write-ahead log.
     pub fn trim(&mut self) {
-        let cache_bytes = self.tuning.cache_bytes / self.cores.len();
+        let cache_bytes = self.tuning.cache_bytes / self.participants.len();
         for lane in self.ids() {
-            self.cores[lane.index()].trim(self.order.applied(lane), cache_bytes);
+            self.participants[lane.index()].trim(self.order.applied(lane), cache_bytes);
         }
     }
 
@@ -262,26 +399,35 @@ impl Lanes {
         self.disk.backlogged || waiting > 2 * self.window_bytes()
     }
 
-    fn window_bytes(&self) -> usize {
-        self.tuning.window_bytes / self.cores.len()
+    /// A read or a lease may be waiting for a slot that only a deposed leader ever filled.
+    fn padding(&self) -> Option<Request> {
+        let Slot { round, lane, .. } = self.horizon?;
+        let LaneState { leads, log, .. } = self.state(lane);
+        (leads && self.owner(lane).is_none() && log.end() <= round)
+            .then(|| Request::Propose(lane, Entry::Noop(round + 1 - log.end())))
     }
 
-    fn situation<'a>(&self, now: Duration, lanes: &'a Vec<RaftStar>) -> Situation<'a> {
+    fn window_bytes(&self) -> usize {
+        self.tuning.window_bytes / self.participants.len()
+    }
+
+    fn situation<'a>(&self, now: Duration, participants: &'a [Participant]) -> Situation<'a> {
         let (horizon, frontier, reserved) = (self.horizon, self.frontier(), self.reserved);
         Situation {
             now,
-            lanes,
             horizon,
             frontier,
             reserved,
+            disk_stalled: self.disk.stalled,
+            participants,
         }
     }
 
-    fn with_core(
+    fn with(
         &mut self,
         now: Duration,
         lane: LaneId,
-        step: impl FnOnce(&mut RaftStar, &mut Context<'_>),
+        step: impl FnOnce(&mut Participant, &mut Context<'_>),
     ) {
         let earlier_effects = self.effects.len();
         let mut cx = Context {
@@ -290,14 +436,14 @@ impl Lanes {
             window_bytes: self.window_bytes(),
             congested: self.is_congested(lane),
             disk: self.disk,
+            leader_lease: self.reads == Reads::LeaderLease,
             group: &self.group,
             tuning: &self.tuning,
             connected: &self.connected,
-            rng: &mut self.rng,
-            optimisation: self.optimisation.as_mut(),
+            optimisation: &mut self.optimisations,
             effects: &mut self.effects,
         };
-        step(&mut self.cores[lane.index()], &mut cx);
+        step(&mut self.participants[lane.index()], &mut cx);
         for effect in &self.effects[earlier_effects..] {
             if let Effect::Write(lane, change) = effect {
                 self.horizon = self.horizon.max(last_value(*lane, change));
@@ -311,9 +457,5 @@ fn last_value(lane: LaneId, change: &Change) -> Option<Slot> {
     let (round, _) = entries
         .filter(|(_, entry)| matches!(entry, Entry::Value(_)))
         .last()?;
-    Some(Slot {
-        epoch: Epoch::default(),
-        round,
-        lane,
-    })
+    Some(Slot::new(round, lane))
 }

@@ -3,30 +3,41 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use rota_wire::protocol::{Entry, LogRank, Round, Term};
+use rota_wire::protocol::{Entry, Round, Term};
+
+use super::ballots::Ballots;
 
 /// Why entries are written, which says what else changes with them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-pub(crate) enum Reason {
-    /// They continue the log under its present ballot.
-    Extend,
-    /// They make the log a prefix of this term's leader's, so its ballot rises to the term. A crash
-    /// must leave all of such a change or none.
-    Install,
-    /// They are chosen. The commit index passes them, and the ballot stays.
+pub enum Reason {
+    /// Paxos's accept: nothing else changes. If they start beyond the end, they leave a hole.
+    Accept,
+    /// They are chosen, and the commit index passes them.
     Learn,
+    /// Raft*'s change of leader: the whole log takes their ballot. A crash must leave all of such a
+    /// change or none.
+    Install,
+    /// Raft's append: everything after them is erased.
+    Replace,
 }
 
 /// The only way in which a lane's entries change, live and in recovery alike.
 #[derive(Clone, Debug)]
-pub(crate) struct Change {
+pub struct Change {
+    /// What else changes.
     pub reason: Reason,
+    /// The node's term.
     pub term: Term,
+    /// The ballot, or in Raft the term, that the entries get.
+    pub ballot: Term,
+    /// Where they start.
     pub from: Round,
+    /// The entries.
     pub entries: Vec<Entry>,
 }
 
 impl Change {
+    /// Where the entries end.
     pub fn end(&self) -> Round {
         end_of(self.from, &self.entries)
     }
@@ -38,7 +49,7 @@ pub(super) fn end_of(from: Round, entries: &[Entry]) -> Round {
 }
 
 /// Each of the entries that start at `from`, with its first round.
-pub(crate) fn placed(from: Round, entries: &[Entry]) -> impl Iterator<Item = (Round, &Entry)> {
+pub fn placed(from: Round, entries: &[Entry]) -> impl Iterator<Item = (Round, &Entry)> {
     entries.iter().scan(from, |next, entry| {
         Some((std::mem::replace(next, *next + entry.rounds()), entry))
     })
@@ -73,17 +84,17 @@ struct Run {
     weight_before: u64,
 }
 
-/// A lane's entries from some chosen round to its end, with no holes. It never gets shorter.
+/// A lane's entries from some chosen round to its end, and the ballots of all its rounds.
 ///
-/// There is one ballot for the whole log rather than one for each entry, because Raft* re-stamps
-/// every entry with each append: the log is always a prefix of that ballot's leader's, apart from
-/// entries that are chosen.
+/// A hole is a no-op under the default ballot: it loses to anything accepted, and a leader that finds
+/// nothing better proposes a no-op, just as Paxos asks.
 #[derive(Clone, Debug, Default)]
 pub struct LaneLog {
     runs: VecDeque<Run>,
     end: Round,
     commit: Round,
-    ballot: Term,
+    ballots: Ballots,
+    installed: Term,
     weight: u64,
 }
 
@@ -103,12 +114,28 @@ impl LaneLog {
         self.commit
     }
 
-    /// The log's ballot and length.
-    pub fn rank(&self) -> LogRank {
-        LogRank {
-            ballot: self.ballot,
-            end: self.end,
-        }
+    /// Raft*'s log ballot: that of the last [`Reason::Install`].
+    pub fn installed(&self) -> Term {
+        self.installed
+    }
+
+    /// The ballot of `round`, and all the rounds around it that share it.
+    pub fn ballot_run(&self, round: Round) -> (Term, Range<Round>) {
+        self.ballots.run(round)
+    }
+
+    /// The ballot of the round before `round`, or the default if there is none.
+    pub fn ballot_before(&self, round: Round) -> Term {
+        round
+            .0
+            .checked_sub(1)
+            .map_or(Term::default(), |last| self.ballots.run(Round(last)).0)
+    }
+
+    /// What is accepted in `round` and under which ballot, if anything is, and is still in memory.
+    pub fn instance(&self, round: Round) -> Option<(Term, &Entry)> {
+        let ((entry, _), (ballot, _)) = (self.get(round)?, self.ballots.run(round));
+        (ballot != Term::default() || round < self.commit).then_some((ballot, entry))
     }
 
     /// The entry that covers `round`, and the round at which it ends.
@@ -120,26 +147,42 @@ impl LaneLog {
         Some((&run.entry, run.round + run.entry.rounds()))
     }
 
-    /// The first entries of `rounds`, which starts in memory: at least one, and more up to `bytes_max`.
-    pub fn entries(&self, rounds: Range<Round>, bytes_max: usize) -> Vec<Entry> {
+    /// The first entries of `rounds`, which starts in memory, and their one ballot: at least one
+    /// entry, and more up to `bytes_max`.
+    pub(crate) fn chunk(&self, rounds: Range<Round>, bytes_max: usize) -> (Term, Vec<Entry>) {
         assert!(
             rounds.start >= self.start(),
             "round {} has left memory",
             rounds.start
         );
+        let (ballot, run) = self.ballots.run(rounds.start);
         let (mut entries, mut bytes) = (Vec::new(), 0);
-        for entry in self.within(rounds) {
+        for entry in self.within(rounds.start..rounds.end.min(run.end)) {
             bytes += entry.weight();
             if bytes > bytes_max && !entries.is_empty() {
                 break;
             }
             entries.push(entry);
         }
-        entries
+        (ballot, entries)
+    }
+
+    /// All of `rounds` as chunks, each with its ballot and its first round.
+    pub(crate) fn chunks(
+        &self,
+        mut rounds: Range<Round>,
+        bytes_max: usize,
+    ) -> impl Iterator<Item = (Term, Round, Vec<Entry>)> {
+        std::iter::from_fn(move || {
+            let from = Some(rounds.start).filter(|_| !rounds.is_empty())?;
+            let (ballot, entries) = self.chunk(rounds.clone(), bytes_max);
+            rounds.start = end_of(from, &entries);
+            (!entries.is_empty()).then_some((ballot, from, entries))
+        })
     }
 
     /// What memory holds of `rounds`.
-    pub(crate) fn within(&self, rounds: Range<Round>) -> impl Iterator<Item = Entry> {
+    pub fn within(&self, rounds: Range<Round>) -> impl Iterator<Item = Entry> {
         let runs = self.runs.range(self.run_at(rounds.start)..);
         runs.map_while(move |run| part(run.round, &run.entry, &rounds))
     }
@@ -150,38 +193,47 @@ impl LaneLog {
         run.map_or(0, |run| (self.weight - run.weight_before) as usize)
     }
 
-    /// Whether `change` leaves no hole and no chosen entry overwritten.
+    /// Whether `change` overwrites nothing that is chosen, and keeps its reason's own rules.
     pub(crate) fn admits(&self, change: &Change) -> bool {
-        match change.reason {
-            Reason::Extend => change.from == self.end && change.term == self.ballot,
-            Reason::Install => {
-                (self.commit..=self.end).contains(&change.from)
-                    && change.end() >= self.end
-                    && change.term > self.ballot
+        let adjoins = change.from <= self.end;
+        change.from >= self.commit
+            && match change.reason {
+                Reason::Accept => true,
+                Reason::Learn | Reason::Replace => adjoins,
+                Reason::Install => {
+                    adjoins && change.end() >= self.end && change.ballot > self.installed
+                }
             }
-            Reason::Learn => (self.commit..=self.end).contains(&change.from),
-        }
     }
 
     pub(crate) fn apply(&mut self, change: &Change) {
         assert!(
             self.admits(change),
-            "{change:?} does not fit {:?}",
-            self.rank()
+            "{change:?} does not fit {}..{}",
+            self.commit,
+            self.end
         );
-        let end = change.end();
-        let kept: Vec<_> = self.within(end..self.end).collect();
-        self.cut_at(change.from);
-        change
-            .entries
-            .iter()
-            .cloned()
-            .chain(kept)
-            .for_each(|entry| self.push(entry));
+        let (from, end) = (change.from, change.end());
+        let mut kept = Vec::new();
         match change.reason {
-            Reason::Extend => {}
-            Reason::Install => self.ballot = change.term,
+            Reason::Replace => self.ballots.set_from(from, Term::default()),
+            _ => kept.extend(self.within(end..self.end)),
+        }
+        self.cut_at(from);
+        let hole = (from > self.end).then(|| Entry::Noop(from - self.end));
+        let entries = hole
+            .into_iter()
+            .chain(change.entries.iter().cloned())
+            .chain(kept);
+        entries.for_each(|entry| self.push(entry));
+        self.ballots.set(from..end, change.ballot);
+        match change.reason {
+            Reason::Accept | Reason::Replace => {}
             Reason::Learn => self.commit = end,
+            Reason::Install => {
+                self.installed = change.ballot;
+                self.ballots.set(Round(0)..end, change.ballot);
+            }
         }
     }
 
@@ -256,6 +308,7 @@ mod tests {
         Change {
             reason,
             term,
+            ballot: term,
             from: Round(from),
             entries: entries.to_vec(),
         }
@@ -268,14 +321,14 @@ mod tests {
     }
 
     fn all(log: &LaneLog) -> Vec<Entry> {
-        log.entries(log.start()..log.end(), usize::MAX)
+        log.within(log.start()..log.end()).collect()
     }
 
     #[test]
     fn a_million_skips_cost_what_one_does() {
         let mut log = log_of(&[Entry::Skip(1)]);
         let weight = log.weight_from(Round(0));
-        log.apply(&change(Reason::Extend, 1, 1, &[Entry::Skip(999_999)]));
+        log.apply(&change(Reason::Accept, 1, 1, &[Entry::Skip(999_999)]));
         assert_eq!(all(&log), [Entry::Skip(1_000_000)]);
         assert_eq!(log.weight_from(Round(0)), weight);
     }
@@ -288,18 +341,31 @@ mod tests {
             all(&log),
             [Entry::Noop(3), value(2), Entry::Noop(6), value(1)]
         );
-        assert_eq!((log.commit(), log.rank().ballot.number), (Round(4), 1));
+        assert_eq!((log.commit(), log.installed().number), (Round(4), 1));
         assert_eq!(log.weight_from(Round(0)), 4 * value(0).weight());
     }
 
     #[test]
-    fn nothing_shortens_a_log_or_overwrites_what_is_chosen() {
+    fn no_install_shortens_a_log_and_nothing_overwrites_what_is_chosen() {
         let mut log = log_of(&[value(1), value(2), value(3)]);
         log.commit_to(Round(1));
         assert!(!log.admits(&change(Reason::Install, 2, 1, &[value(4)])));
         assert!(!log.admits(&change(Reason::Install, 2, 0, &[Entry::Noop(3)])));
-        assert!(!log.admits(&change(Reason::Extend, 1, 4, &[value(4)])));
+        assert!(!log.admits(&change(Reason::Accept, 1, 0, &[value(4)])));
         assert!(log.admits(&change(Reason::Install, 2, 1, &[Entry::Noop(2)])));
+    }
+
+    #[test]
+    fn a_hole_holds_no_instance_and_a_chunk_has_one_ballot() {
+        let mut log = LaneLog::default();
+        log.apply(&change(Reason::Accept, 1, 0, &[value(1)]));
+        log.apply(&change(Reason::Accept, 2, 3, &[value(2), value(3)]));
+        assert_eq!(log.instance(Round(2)), None);
+        let chunks = log.chunks(Round(0)..log.end(), usize::MAX);
+        let shapes: Vec<_> = chunks
+            .map(|(ballot, from, entries)| (ballot.number, from.0, entries.len()))
+            .collect();
+        assert_eq!(shapes, [(1, 0, 1), (0, 1, 1), (2, 3, 2)]);
     }
 
     #[test]

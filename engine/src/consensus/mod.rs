@@ -1,31 +1,40 @@
 //! Agreement on a shard's log. Nothing here does I/O, reads a clock or waits.
 //!
-//! A **core** replicates one sequence, a lane. An **optimisation** decides what the cores propose
-//! and when they campaign, and sees them only as Paxos ([`PaxosView`]). [`Lanes`] joins the two:
+//! A **core** is the rules by which one sequence, a lane, is replicated: Raft, Raft* or MultiPaxos.
+//! A **participant** runs a core, and is all that the three have in common: timers, pre-vote,
+//! replication windows, the quorum check. An **optimisation** adds state, conditions and actions to
+//! Paxos, and sees a core only through [`PaxosView`]. `Lanes` joins them:
 //!
-//! | protocol | lanes | optimisation |
-//! | --- | --- | --- |
-//! | `raft-star` | one | `SingleLeader`, which adds next to nothing |
-//! | `mencius` | one for each node | `Turns` |
+//! | protocol | core | lanes | optimisation |
+//! | --- | --- | --- | --- |
+//! | `raft` | Raft | one | |
+//! | `raft-star` | Raft* | one | |
+//! | `multi-paxos` | MultiPaxos | one | |
+//! | `mencius` | Raft* | one for each node | turns |
+//! | `paxos-mencius` | MultiPaxos | one for each node | turns |
 //!
-//! Events go into [`Lanes`], and [`Effect`]s come out.
+//! The `quorum-lease` read mode adds the optimisation of that name to any row but the first.
 
+mod acceptor;
+mod ballots;
 mod context;
+mod cores;
 mod group;
 mod lanes;
+mod leases;
 mod log;
+mod optimisation;
 mod order;
+mod participant;
 mod paxos;
-mod raft_star;
-mod single_leader;
 mod tuning;
 mod turns;
-mod window;
 
-pub(crate) use context::{Deferred, Effect, Health, Outgoing};
-pub(crate) use group::Group;
-pub(crate) use lanes::Lanes;
-pub use log::LaneLog;
-pub(crate) use log::{Change, Reason, placed};
+pub use context::{Deferred, Effect, Health, Outgoing};
+pub use group::Group;
+pub use lanes::{LaneState, Lanes};
+pub use log::{Change, LaneLog, Reason, placed};
+pub use optimisation::{Acceptance, Optimisation, Request, Situation};
+pub(crate) use order::Order;
 pub use paxos::PaxosView;
 pub use tuning::Tuning;

@@ -1,12 +1,12 @@
 //! Merging the lanes into the one order in which slots apply.
 
-use rota_wire::protocol::{Entry, Epoch, LaneId, Round, Slot, Value};
+use rota_wire::protocol::{Entry, LaneId, Round, Slot, Value};
 
 use super::LaneLog;
 
 /// How far each lane is applied.
 #[derive(Clone, Debug)]
-pub(super) struct Order {
+pub(crate) struct Order {
     applied: Vec<Round>,
 }
 
@@ -21,13 +21,16 @@ impl Order {
         self.applied[lane.index()]
     }
 
+    /// Moves on to `other` wherever that is further.
+    pub fn catch_up(&mut self, other: &Self) {
+        for (ours, theirs) in self.applied.iter_mut().zip(&other.applied) {
+            *ours = *theirs.max(ours);
+        }
+    }
+
     /// The first slot that is not applied.
     pub fn frontier(&self) -> Slot {
-        let slot = |(&round, lane)| Slot {
-            epoch: Epoch::default(),
-            round,
-            lane: LaneId(lane),
-        };
+        let slot = |(&round, lane)| Slot::new(round, LaneId(lane));
         self.applied
             .iter()
             .zip(0..)

@@ -1,4 +1,5 @@
-//! Timers and limits. They may differ between nodes: none of them changes what the log means.
+//! Timers and limits. None of them changes what the log means, and all but the lease may differ
+//! between nodes.
 
 use std::time::Duration;
 
@@ -10,6 +11,8 @@ pub struct Tuning {
     pub heartbeat: Duration,
     /// How long a lane may be silent, or hold up the log, before another node takes it.
     pub election_timeout: Duration,
+    /// How long a lease binds its grantor. It must be the same on every node.
+    pub lease: Duration,
     /// How much may be proposed and not yet applied, over all lanes.
     pub window_bytes: usize,
     /// How much of the applied log stays in memory for readers and slow peers, over all lanes.
@@ -27,11 +30,27 @@ impl Default for Tuning {
         Self {
             heartbeat: Duration::from_millis(50),
             election_timeout: Duration::from_millis(500),
+            lease: Duration::from_secs(2),
             window_bytes: 12 << 20,
             cache_bytes: 9 << 20,
             intake_bytes: 8 << 20,
             chunk_bytes: 1 << 20,
             reserve_rounds: 1 << 20,
         }
+    }
+}
+
+impl Tuning {
+    /// How far any node's monotonic clock may run fast or slow, in the lease read modes.
+    pub const DRIFT_PERCENT_MAX: u32 = 5;
+
+    /// How long a holder counts on a lease: little enough that a slow holder's ends before a fast
+    /// grantor's.
+    pub(super) fn lease_held(&self) -> Duration {
+        self.lease * (100 - 2 * Self::DRIFT_PERCENT_MAX) / 100
+    }
+
+    pub(super) fn lease_renewal(&self) -> Duration {
+        self.lease / 4
     }
 }

@@ -92,6 +92,7 @@ fn create(options: &LocalOptions, peer_ports: &[ReservedPort]) -> Result<Cluster
     let members = members.map(|(id, port)| Member::new(NodeId(id), port.address()));
     let name = format!("local-{:08x}", fastrand::u32(..));
     let mut settings = ClusterSettings::new(&name, members.collect(), options.shards)?;
+    options.protocol.check_reads(options.reads)?;
     settings.protocol = options.protocol;
     settings.reads = options.reads;
 

@@ -26,6 +26,7 @@ const HARMLESS: [&str; 3] = ["lost+found", "lock", UNFINISHED_MANIFEST];
 /// If it is interrupted, it can be run again.
 pub fn init(data_dir: &Path, node: NodeId, settings: &ClusterSettings) -> Result<()> {
     manifest::check_member(node, settings)?;
+    settings.protocol.check_reads(settings.reads)?;
     UringDisk::probe()?;
     create_durably(data_dir).with_context(|| format!("cannot create {data_dir:?}"))?;
     // The first look spares a refused directory any change, and names a better cause than the lock.

@@ -24,8 +24,8 @@ pub(super) struct Host {
     pub shared: Rc<Shared>,
     pub disk: UringDisk,
     shard: Shard,
-    /// The zero of the shard's monotonic time.
-    started: Instant,
+    /// The zero of the shard's monotonic time, as time since boot.
+    started: Duration,
     topology: Topology,
     peers: Peers,
     clients: Clients,
@@ -47,7 +47,7 @@ impl Host {
             shared: Rc::default(),
             disk,
             shard,
-            started: Instant::now(),
+            started: process::since_boot(),
             topology: Topology {
                 node: hello.node,
                 settings: hello.settings.clone(),
@@ -60,11 +60,11 @@ impl Host {
 
     /// Starts the shard's clock, so that the time spent in recovery sets off no timer.
     pub fn start_clock(&mut self) {
-        self.started = Instant::now();
+        self.started = process::since_boot();
     }
 
     fn now(&self) -> Now {
-        now_at(self.started.elapsed())
+        now_at(process::since_boot() - self.started)
     }
 
     pub fn add_client(&mut self, connection: &Rc<Connection>) -> ClientId {
@@ -164,7 +164,8 @@ impl Host {
         }
         self.peers.flush();
         self.clients.flush(&mut self.shard);
-        Ok(self.started + self.shard.next_wake())
+        let asleep = self.shard.next_wake().saturating_sub(self.now().monotonic);
+        Ok(Instant::now() + asleep)
     }
 
     /// Hands the shard what its disk has finished, and says whether there was anything.

@@ -82,6 +82,7 @@ pub(super) fn decode(text: &str) -> Result<(NodeId, ClusterSettings)> {
     let mut settings = ClusterSettings::new(&manifest.cluster, members, manifest.shards)?;
     settings.protocol = manifest.protocol.parse()?;
     settings.reads = manifest.reads.parse()?;
+    settings.protocol.check_reads(settings.reads)?;
     let node = NodeId(manifest.id);
     check_member(node, &settings)?;
     Ok((node, settings))

@@ -94,3 +94,10 @@ pub(super) fn peak_rss_bytes() -> Option<u64> {
     let kibibytes: u64 = line.split_whitespace().next()?.parse().ok()?;
     Some(kibibytes << 10)
 }
+
+/// A monotonic clock that, unlike `Instant`, runs while the machine is suspended. A lease holder that
+/// slept must find its lease over.
+pub(super) fn since_boot() -> Duration {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}

@@ -1,6 +1,6 @@
 //! Applying decided slots: the sessions filter, and the state machine does the rest.
 
-use rota_wire::protocol::{Batch, Origin, Slot, Value, Verdict};
+use rota_wire::protocol::{Batch, Origin, Outcome, SessionId, Slot, Value, Verdict};
 
 use crate::state::{Position, Sessions, StateMachine};
 
@@ -29,6 +29,25 @@ impl Applier {
     /// How many slots with client values have been applied.
     pub fn slots(&self) -> u64 {
         self.slots
+    }
+
+    pub fn next_sequence(&self, session: SessionId) -> Option<u64> {
+        self.sessions.next_sequence(session)
+    }
+
+    /// The outcomes of a session's batch after up to `earlier_bytes` of others, on other names.
+    pub fn predict(
+        &self,
+        session: SessionId,
+        batch: &Batch,
+        earlier_bytes: usize,
+    ) -> Option<Vec<Outcome>> {
+        let outcomes = batch
+            .commands()
+            .map(|command| self.machine.predict(&command));
+        self.sessions
+            .outlasts(session, earlier_bytes)
+            .then(|| outcomes.collect())?
     }
 
     /// Applies the next slot, and tells `decided` what became of each batch.

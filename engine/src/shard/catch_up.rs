@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use rota_wire::NodeId;
-use rota_wire::protocol::{Entry, Epoch, LaneId, LaneMessage, PeerBody, Round, Slot};
+use rota_wire::protocol::{Entry, LaneId, LaneMessage, PeerBody, Round, Slot};
 
 use super::journal::Journal;
 use super::links::Links;
@@ -128,7 +128,9 @@ impl CatchUp {
             let Some(entries) = order.entries(lanes, journal, loader, lane, &self.tuning) else {
                 return true;
             };
+            let (ballot, _) = lanes.log(lane).ballot_run(order.from);
             let message = LaneMessage::Chosen {
+                ballot,
                 from: order.from,
                 entries,
             };
@@ -136,7 +138,7 @@ impl CatchUp {
                 peer,
                 PeerBody::Lane {
                     lane,
-                    term: lanes.view(lane).ballot(),
+                    term: lanes.state(lane).term,
                     message,
                 },
             );
@@ -160,7 +162,7 @@ impl Need {
 }
 
 impl Order {
-    /// The answer, which may be empty, or `None` while it waits for the disk.
+    /// The answer, which has one ballot and may be empty, or `None` while it waits for the disk.
     fn entries(
         &mut self,
         lanes: &Lanes,
@@ -173,8 +175,9 @@ impl Order {
         if self.load.is_none() {
             if self.from >= log.start() {
                 let from = self.from.min(log.commit());
-                return Some(log.entries(from..log.commit(), tuning.chunk_bytes));
+                return Some(log.chunk(from..log.commit(), tuning.chunk_bytes).1);
             }
+            let end = log.start().min(log.ballot_run(self.from).1.end);
             let values = journal
                 .index
                 .lane(lane)
@@ -182,16 +185,10 @@ impl Order {
                 .take(LOAD_SLOTS_MAX);
             let rounds = values
                 .map(|(round, _)| round)
-                .take_while(|&round| round < log.start());
-            let slots: Vec<_> = rounds
-                .map(|round| Slot {
-                    epoch: Epoch::default(),
-                    round,
-                    lane,
-                })
-                .collect();
+                .take_while(|&round| round < end);
+            let slots: Vec<_> = rounds.map(|round| Slot::new(round, lane)).collect();
             if slots.is_empty() {
-                return Some(vec![Entry::Noop(log.start() - self.from)]);
+                return Some(vec![Entry::Noop(end - self.from)]);
             }
             self.load = loader.admits().then(|| loader.start(lanes, journal, slots));
         }

@@ -1,16 +1,16 @@
 //! Putting consensus's changes on disk, and holding back what must wait for them.
 
 use std::collections::VecDeque;
-use std::mem::discriminant;
 use std::time::Duration;
 
 use rota_storage::{FrameIndex, Location, Log, Ticket};
+use rota_wire::NodeId;
 use rota_wire::protocol::{Entry, Epoch, LaneId, LaneMessage, Message, Round, Slot, encode_head};
 
 use super::record::{LanePromise, Promises, Record};
-use crate::consensus::{Change, Deferred, Health, Lanes, Reason, Tuning, placed};
+use crate::consensus::{Change, Deferred, Health, Lanes, Outgoing, Reason, Tuning, placed};
 
-/// Beyond this many, votes that wait for a hung disk are dropped. Their askers ask again.
+/// Beyond this many, answers that wait for a hung disk are dropped. Peers ask again.
 const WAITING_MAX: usize = 4096;
 
 /// Where each lane's client values are in the write-ahead log. Any other round is a no-op.
@@ -34,9 +34,8 @@ impl SlotIndex {
         locations: impl Iterator<Item = Location>,
     ) {
         let index = &mut self.0[lane.index()];
-        if change.reason != Reason::Extend {
-            index.remove(change.from..change.end());
-        }
+        let erases = change.reason == Reason::Replace;
+        index.remove(change.from..if erases { Round::MAX } else { change.end() });
         for ((round, entry), location) in placed(change.from, &change.entries).zip(locations) {
             if let Entry::Value(_) = entry {
                 index.insert(round, location);
@@ -52,6 +51,7 @@ impl SlotIndex {
 pub(super) struct Journal {
     pub log: Log,
     pub index: SlotIndex,
+    me: NodeId,
     tuning: Tuning,
     commits_written: Vec<Round>,
     promises_changed: bool,
@@ -68,11 +68,12 @@ pub(super) struct Journal {
 }
 
 impl Journal {
-    pub fn new(log: Log, index: SlotIndex, lanes: &Lanes, tuning: Tuning) -> Self {
+    pub fn new(log: Log, index: SlotIndex, lanes: &Lanes, me: NodeId, tuning: Tuning) -> Self {
         Self {
             syncing: log.durable(),
             log,
             index,
+            me,
             tuning,
             commits_written: lanes.ids().map(|lane| lanes.log(lane).commit()).collect(),
             promises_changed: false,
@@ -88,18 +89,16 @@ impl Journal {
         let Change {
             reason,
             term,
+            ballot,
             from,
             ref entries,
         } = *change;
-        let at = |round| Slot {
-            epoch: Epoch::default(),
-            round,
-            lane,
-        };
+        let at = |round| Slot::new(round, lane);
         let locations = placed(from, entries).map(|(round, entry)| {
             let record = Record::Entry {
                 slot: at(round),
                 term,
+                ballot,
                 reason,
                 entry: entry.clone(),
             };
@@ -191,7 +190,7 @@ impl Journal {
     fn sync(&mut self, lanes: &Lanes) {
         let epoch = Epoch::default();
         if self.commits_changed(lanes) {
-            let state = |lane| (lanes.view(lane).ballot(), lanes.log(lane).commit());
+            let state = |lane| (lanes.state(lane).term, lanes.log(lane).commit());
             let lanes: Vec<_> = lanes.ids().map(state).collect();
             self.commits_written.clear();
             self.commits_written
@@ -201,8 +200,8 @@ impl Journal {
         }
         if std::mem::take(&mut self.promises_changed) {
             let promise = |lane| LanePromise {
-                term: lanes.view(lane).ballot(),
-                log_ballot: lanes.log(lane).rank().ballot,
+                term: lanes.state(lane).term,
+                log_ballot: lanes.log(lane).installed(),
             };
             let (ceiling, lanes) = (lanes.ceiling(), lanes.ids().map(promise).collect());
             self.log.save_promises(encode_head(&Promises {
@@ -217,27 +216,36 @@ impl Journal {
 
     fn enqueue(&mut self, deferred: Deferred) {
         let ticket = self.log.ticket();
-        if let Deferred::Send(new) = &deferred {
-            if let LaneMessage::AppendOk { .. } = new.message {
-                // One acknowledgement for each group commit says all that its earlier ones would.
-                let same_group = self
-                    .waiting
-                    .iter_mut()
-                    .rev()
-                    .take_while(|(its, _)| *its == ticket);
-                for (_, earlier) in same_group {
-                    if matches!(earlier, Deferred::Send(old)
-                        if (old.to, old.lane) == (new.to, new.lane)
-                            && discriminant(&old.message) == discriminant(&new.message))
-                    {
-                        *earlier = deferred;
-                        return;
-                    }
-                }
-            } else if self.waiting.len() >= WAITING_MAX {
+        if let Some(run) = acknowledged_run(&deferred) {
+            // One acknowledgement for each group commit says all that its earlier ones would.
+            let mut same_group = self
+                .waiting
+                .iter_mut()
+                .rev()
+                .take_while(|(its, _)| *its == ticket);
+            if let Some((_, earlier)) =
+                same_group.find(|(_, earlier)| acknowledged_run(earlier) == Some(run))
+            {
+                *earlier = deferred;
                 return;
             }
         }
-        self.waiting.push_back((ticket, deferred));
+        let repeated = matches!(&deferred, Deferred::Send(outgoing) if outgoing.to != self.me);
+        if !repeated || self.waiting.len() < WAITING_MAX {
+            self.waiting.push_back((ticket, deferred));
+        }
+    }
+}
+
+/// To whom an acknowledgement goes, and where its run of entries starts.
+fn acknowledged_run(deferred: &Deferred) -> Option<(NodeId, LaneId, Round)> {
+    match *deferred {
+        Deferred::Send(Outgoing {
+            to,
+            lane,
+            message: LaneMessage::AppendOk { from, .. },
+            ..
+        }) => Some((to, lane, from)),
+        _ => None,
     }
 }

@@ -7,12 +7,13 @@
 
 mod answer;
 mod applier;
+mod barrier;
 mod catch_up;
+mod early;
 mod interface;
 mod journal;
 mod links;
 mod loader;
-mod read_index;
 mod reads;
 mod record;
 mod replay;
@@ -28,16 +29,17 @@ use rota_wire::protocol::{
 use rota_wire::{LaneStatus, NodeId, ShardStatus};
 
 use self::applier::Applier;
+use self::barrier::Barriers;
 use self::catch_up::CatchUp;
+use self::early::EarlyReplies;
 pub use self::interface::{ClientId, Now, Output, ShardConfig, ShardError};
 use self::journal::Journal;
 use self::links::Links;
 use self::loader::Loader;
-use self::read_index::ReadIndex;
 use self::reads::{Reads, Sources};
 use self::writes::Writes;
-use crate::consensus::{Deferred, Effect, Group, Lanes, Outgoing};
-pub use crate::consensus::{LaneLog, PaxosView, Tuning};
+pub use crate::consensus::Tuning;
+use crate::consensus::{Deferred, Effect, Group, LaneState, Lanes, Optimisation, Outgoing};
 use crate::state::{StateMachine, Store};
 
 /// One replica of one shard.
@@ -50,7 +52,9 @@ pub struct Shard {
     links: Links,
     writes: Writes,
     reads: Reads,
-    read_index: ReadIndex,
+    barriers: Barriers,
+    /// Only where there are several lanes can a chosen slot have to wait.
+    early: Option<EarlyReplies>,
     loader: Loader,
     catch_up: CatchUp,
     heartbeat_due: Duration,
@@ -67,15 +71,17 @@ impl Shard {
         now: Now,
     ) -> Result<Self, ShardError> {
         let store = Box::new(Store::new(config.seed));
-        Self::recover_with(config, recovery, now, store)
+        Self::recover_with(config, recovery, now, store, None)
     }
 
-    /// Rebuilds a replica from its log, which is applied to `machine` from the start.
+    /// Rebuilds a replica from its log, which is applied to `machine` from the start. Its core is
+    /// given one more `optimisation`, if it refines Paxos.
     pub fn recover_with(
         config: ShardConfig,
         recovery: Recovery<'_>,
         now: Now,
         machine: Box<dyn StateMachine>,
+        optimisation: Option<Box<dyn Optimisation>>,
     ) -> Result<Self, ShardError> {
         let members = config
             .settings
@@ -91,17 +97,19 @@ impl Shard {
         let mut applier = Applier::new(machine);
         let (mut lanes, index, log) =
             replay::replay(&config, group.clone(), recovery, &mut applier)?;
-        lanes.start(now.monotonic);
+        optimisation
+            .into_iter()
+            .for_each(|optimisation| lanes.add(optimisation));
+        let mut rng = fastrand::Rng::with_seed(config.seed);
+        lanes.start(now.monotonic, rng.u64(..));
         Ok(Self {
-            journal: Journal::new(log, index, &lanes, tuning),
+            journal: Journal::new(log, index, &lanes, group.me, tuning),
             applier,
             links: Links::new(group.peers()),
             writes: Writes::new(&group, tuning),
             reads: Reads::new(&tuning),
-            read_index: ReadIndex::new(
-                group.majority(),
-                fastrand::Rng::with_seed(!config.seed).u64(..),
-            ),
+            barriers: Barriers::new(config.settings.reads, &group, rng.u64(..)),
+            early: (lanes.ids().len() > 1).then(|| EarlyReplies::new(&lanes, rng.u64(..))),
             loader: Loader::new(config.shard, &tuning),
             catch_up: CatchUp::new(&lanes, tuning),
             heartbeat_due: now.monotonic,
@@ -152,11 +160,14 @@ impl Shard {
             }
             PeerBody::Fetch { lane, from: round } => self.catch_up.handle_fetch(from, lane, round),
             PeerBody::ReadIndex { nonce } => {
-                self.links.send(from, PeerBody::ReadIndexReply { nonce })
+                let leased = self.lanes.leased_frontier(now);
+                self.links
+                    .send(from, PeerBody::ReadIndexReply { nonce, leased });
             }
-            PeerBody::ReadIndexReply { nonce } => {
-                self.read_index.handle_reply(from, nonce, horizon)
+            PeerBody::ReadIndexReply { nonce, leased } => {
+                self.barriers.handle_reply(from, nonce, horizon, leased)
             }
+            PeerBody::Aside(aside) => self.lanes.handle_aside(now, from, &aside),
         }
     }
 
@@ -190,12 +201,12 @@ impl Shard {
             return self.links.refuse(client, reason);
         }
         drop(names);
-        let origin = batch.origin();
-        if let Some(id) = origin.write_id() {
-            self.writes.accept(now.monotonic, client, id, batch);
-        } else if let Origin::Query { id } = origin {
-            self.reads
-                .accept(now.monotonic, client, id, batch, self.read_index.barrier());
+        let now = now.monotonic;
+        if let Origin::Query { id } = batch.origin() {
+            let barrier = self.barriers.barrier(now, &self.lanes, &batch);
+            self.reads.accept(now, client, id, batch, barrier);
+        } else {
+            self.writes.accept(now, Some(client), batch);
         }
     }
 
@@ -235,6 +246,9 @@ impl Shard {
             self.apply(time);
             self.lanes.act(time);
             self.apply(time);
+            if let Some(marker) = self.barriers.next_marker() {
+                self.writes.accept(time, None, marker);
+            }
             self.writes.dispatch(now, &mut self.lanes, &mut self.links);
             self.lanes.step(time);
             self.perform_effects(time);
@@ -242,6 +256,7 @@ impl Shard {
                 break;
             }
         }
+        self.reply_early(time);
         self.serve(time)?;
         self.lanes.trim();
         Ok(())
@@ -290,7 +305,7 @@ impl Shard {
             let mut status = LaneStatus::default();
             status.owner = self.lanes.owner(lane);
             status.leader = self.lanes.leader(now, lane);
-            status.elections = self.lanes.view(lane).ballot().number;
+            status.elections = self.lanes.state(lane).term.number;
             status
         };
         let mut status = ShardStatus::default();
@@ -304,11 +319,9 @@ impl Shard {
         status
     }
 
-    /// Each lane as Paxos sees it, and its recent entries.
-    pub fn lanes(&self) -> impl ExactSizeIterator<Item = (&dyn PaxosView, &LaneLog)> {
-        self.lanes
-            .ids()
-            .map(|lane| (self.lanes.view(lane), self.lanes.log(lane)))
+    /// Each lane's term, role and recent entries.
+    pub fn lanes(&self) -> impl ExactSizeIterator<Item = LaneState<'_>> {
+        self.lanes.ids().map(|lane| self.lanes.state(lane))
     }
 
     /// The first slot that is not applied.
@@ -341,7 +354,7 @@ impl Shard {
             takes_writes: self.writes.has_direct_route(),
         }));
         self.writes.resend_overdue(now);
-        self.read_index.ask_again(&mut self.links);
+        self.barriers.ask_everyone(&mut self.links);
         self.reads.expire(now);
     }
 
@@ -366,10 +379,20 @@ impl Shard {
         while let Some((slot, value)) = self.lanes.next_value() {
             self.applier.apply(slot, &value, |batch, verdict| {
                 self.reads.written(batch);
+                self.barriers.applied(batch);
                 if let Some(id) = batch.origin().write_id() {
                     self.writes.decided(now, &mut self.links, id, verdict);
                 }
             });
+        }
+    }
+
+    fn reply_early(&mut self, now: Duration) {
+        if let Some(early) = &mut self.early {
+            for (id, verdict) in early.take(&self.lanes, &self.applier, |id| self.writes.holds(id))
+            {
+                self.writes.decided(now, &mut self.links, id, verdict);
+            }
         }
     }
 
@@ -379,6 +402,7 @@ impl Shard {
         for effect in effects.drain(..) {
             match effect {
                 Effect::Send(outgoing) => self.send(outgoing),
+                Effect::SendAside(to, aside) => self.links.send(to, PeerBody::Aside(aside)),
                 Effect::Write(lane, change) => self.journal.write(&self.lanes, lane, &change),
                 Effect::SavePromises => self.journal.save_promises(),
                 Effect::Defer(deferred) => self.journal.defer(deferred),
@@ -395,18 +419,18 @@ impl Shard {
             journal,
             loader,
             links,
-            read_index,
+            barriers,
             ..
         } = self;
         loader.step(journal)?;
         self.catch_up.ask(now, lanes, links);
         self.catch_up.serve(lanes, journal, loader, links);
-        read_index.step(links, lanes.horizon(), lanes.frontier());
+        barriers.step(now, lanes, links);
         let machine = self.applier.machine();
         self.reads.serve(&mut Sources {
             now,
             machine,
-            read_index,
+            barriers,
             lanes,
             journal,
             loader,

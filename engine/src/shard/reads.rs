@@ -12,10 +12,10 @@ use rota_wire::protocol::{Batch, Command, Found};
 
 use super::ClientId;
 use super::answer::AnswerBuilder;
+use super::barrier::{Barrier, Barriers};
 use super::journal::Journal;
 use super::links::Links;
 use super::loader::{LoadId, Loader};
-use super::read_index::{Barrier, ReadIndex};
 use crate::consensus::{Lanes, Tuning};
 use crate::state::{Lookup, RecordRun, StateMachine};
 
@@ -53,7 +53,7 @@ struct Connection {
 pub(super) struct Sources<'a> {
     pub now: Duration,
     pub machine: &'a dyn StateMachine,
-    pub read_index: &'a ReadIndex,
+    pub barriers: &'a Barriers,
     pub lanes: &'a Lanes,
     pub journal: &'a mut Journal,
     pub loader: &'a mut Loader,
@@ -233,7 +233,10 @@ impl Reads {
                 connection.put_back(query);
             }
             let ready = |query: &mut Query| {
-                !self.blocked.contains(&client) && sources.read_index.has_passed(query.barrier)
+                !self.blocked.contains(&client)
+                    && sources
+                        .barriers
+                        .has_passed(query.barrier, sources.lanes.frontier())
             };
             let Some(mut query) = connection.queue.pop_front_if(ready) else {
                 return;

@@ -15,6 +15,7 @@ pub(super) enum Record {
     Entry {
         slot: Slot,
         term: Term,
+        ballot: Term,
         reason: Reason,
         entry: Entry,
     },
@@ -70,7 +71,7 @@ pub(super) struct Promises {
 #[derive(Debug, Archive, Serialize, Deserialize)]
 pub(super) struct LanePromise {
     pub term: Term,
-    /// The log's ballot, saved after the install that raised it. A log with a lower one has lost
+    /// Raft*'s log ballot, saved after the install that raised it. A log with a lower one has lost
     /// something that was acknowledged.
     pub log_ballot: Term,
 }

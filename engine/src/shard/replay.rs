@@ -32,14 +32,8 @@ pub(super) fn replay(
             "the reservation ceiling is out of range".into(),
         ));
     }
-    let protocol = config.settings.protocol;
-    let lanes = Lanes::new(
-        protocol,
-        group,
-        config.tuning,
-        promises.ceiling,
-        config.seed,
-    );
+    let (protocol, reads) = (config.settings.protocol, config.settings.reads);
+    let lanes = Lanes::new(protocol, reads, group, config.tuning, promises.ceiling);
     let mut replay = Replay {
         index: SlotIndex::new(&lanes),
         lanes,
@@ -83,12 +77,14 @@ impl Replay {
             Record::Entry {
                 slot,
                 term,
+                ballot,
                 reason,
                 entry,
             } => {
                 let change = Change {
                     reason,
                     term,
+                    ballot,
                     from: slot.round,
                     entries: vec![entry],
                 };
@@ -109,6 +105,7 @@ impl Replay {
                 let change = Change {
                     reason: Reason::Install,
                     term,
+                    ballot: term,
                     from: from.round,
                     entries,
                 };
@@ -147,7 +144,7 @@ impl Replay {
     fn keep(&mut self, promises: &Promises) -> Result<(), String> {
         for (promise, lane) in promises.lanes.iter().zip((0..=u8::MAX).map(LaneId)) {
             self.check(promises.epoch, lane)?;
-            let (found, promised) = (self.lanes.log(lane).rank().ballot, promise.log_ballot);
+            let (found, promised) = (self.lanes.log(lane).installed(), promise.log_ballot);
             if found < promised {
                 return Err(format!(
                     "lane {lane} ends in term {found} but had reached {promised}"

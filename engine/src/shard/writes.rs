@@ -22,7 +22,8 @@ const RESEND_DOUBLINGS_MAX: u32 = 4;
 
 #[derive(Debug)]
 struct Held {
-    client: ClientId,
+    /// None for a read marker, which is this node's own.
+    client: Option<ClientId>,
     batch: Batch,
     arrived: Duration,
     /// When it last left; none while it is queued.
@@ -83,7 +84,12 @@ impl Writes {
         Duration::from_micros(self.latency_us.value_at_quantile(quantile))
     }
 
-    pub fn accept(&mut self, now: Duration, client: ClientId, id: WriteId, batch: Batch) {
+    pub fn holds(&self, id: WriteId) -> bool {
+        self.held.contains_key(&id)
+    }
+
+    pub fn accept(&mut self, now: Duration, client: Option<ClientId>, batch: Batch) {
+        let id = batch.origin().write_id().expect("only writes come here");
         if let Some(held) = self.held.get_mut(&id) {
             // The client has reconnected before its old connection was seen to close.
             held.client = client;
@@ -124,7 +130,10 @@ impl Writes {
     }
 
     pub fn client_closed(&mut self, client: ClientId) {
-        for (_, held) in self.held.extract_if(.., |_, held| held.client == client) {
+        for (_, held) in self
+            .held
+            .extract_if(.., |_, held| held.client == Some(client))
+        {
             self.held_bytes -= held.batch.weight();
         }
         self.queue.retain(|queued| match queued {
@@ -138,9 +147,9 @@ impl Writes {
         self.used_route.take_if(|route| route.peer() == Some(peer));
     }
 
-    /// Replies, if this node holds the batch that was just applied.
+    /// Replies, if this node holds the batch that was just decided.
     pub fn decided(&mut self, now: Duration, links: &mut Links, id: WriteId, verdict: Verdict) {
-        if !self.held.contains_key(&id) {
+        if !self.holds(id) {
             return;
         }
         if let (WriteId::Session(session, _), &Verdict::OutOfOrder { expected }) = (id, &verdict)
@@ -154,12 +163,15 @@ impl Writes {
         }
         if let Some(held) = self.held.remove(&id) {
             self.held_bytes -= held.batch.weight();
-            self.latency_us
-                .saturating_record(now.saturating_sub(held.arrived).as_micros() as u64);
+
             if !held.resent {
                 self.resend_doublings = 0;
             }
-            links.respond(held.client, Response::Written(id, verdict));
+            if let Some(client) = held.client {
+                self.latency_us
+                    .saturating_record(now.saturating_sub(held.arrived).as_micros() as u64);
+                links.respond(client, Response::Written(id, verdict));
+            }
         }
     }
 

@@ -56,6 +56,12 @@ pub trait StateMachine {
     /// same batches in the same order, each once. `time_ms` is the log's time, which never goes back.
     fn apply(&mut self, position: Position, time_ms: u64, batch: &Batch) -> Vec<Outcome>;
 
+    /// The outcome that a write command would have now, if that depends only on earlier commands with
+    /// the same name. Knowing it lets a node reply before the slots of other names are decided.
+    fn predict(&self, _command: &Command<'_>) -> Option<Outcome> {
+        None
+    }
+
     /// Carries out a read command.
     fn query(&self, command: &Command<'_>) -> Lookup<'_>;
 }

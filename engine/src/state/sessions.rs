@@ -103,6 +103,27 @@ impl Sessions {
         Verdict::Applied(outcomes)
     }
 
+    /// The sequence number that a session's next batch must have.
+    pub fn next_sequence(&self, id: SessionId) -> Option<u64> {
+        self.sessions.get(&id).map(|session| session.next)
+    }
+
+    /// Whether a session is sure to be there after any batches that weigh `log_bytes` in the log.
+    pub fn outlasts(&self, id: SessionId, log_bytes: usize) -> bool {
+        // A batch weighs at least half a session in the log, and adds here at most twice its weight
+        // there. Besides, it may move one older session out of harm's way.
+        let added = 2 * log_bytes;
+        let older_needed = 2 * added.div_ceil(SESSION_WEIGHT);
+        self.sessions.get(&id).is_some_and(|session| {
+            self.weight + added <= WEIGHT_MAX
+                || self
+                    .by_use
+                    .range(..session.used)
+                    .nth(older_needed)
+                    .is_some()
+        })
+    }
+
     fn evict(&mut self) {
         while self.weight > WEIGHT_MAX
             && let Some((_, id)) = self.by_use.pop_first()
@@ -176,9 +197,11 @@ mod tests {
             open(&mut sessions);
         }
         assert_eq!(sessions.admit(idle, 0, 0, never), Verdict::SessionExpired);
+        assert!(!sessions.outlasts(busy, 128), "it is the next to go");
         assert_eq!(
             sessions.admit(busy, 1, 1, || outcome(1)),
             Verdict::Applied(outcome(1))
         );
+        assert!(sessions.outlasts(busy, 1 << 20));
     }
 }

@@ -29,114 +29,109 @@ impl Store {
         }
     }
 
-    fn append(
-        &mut self,
-        name: &[u8],
-        expected: Option<Offset>,
-        add: impl FnOnce(&mut Stream),
-    ) -> Result<Offset, Failure> {
-        let mut new = Stream::default();
-        let stream = match self.items.get_mut(name) {
-            Some(Item::Key(_)) => return Err(Failure::IsKey),
-            Some(Item::Stream(stream)) => stream,
-            None => &mut new,
-        };
-        let first = stream.end();
-        if expected.is_some_and(|expected| expected != first) {
-            return Err(Failure::NextOffsetIs(first));
+    fn stream(&self, name: &[u8]) -> Result<Option<&Stream>, Failure> {
+        match self.items.get(name) {
+            Some(Item::Key(_)) => Err(Failure::IsKey),
+            Some(Item::Stream(stream)) => Ok(Some(stream)),
+            None => Ok(None),
         }
-        add(stream);
-        if new.end() > Offset(0) {
-            self.items.insert(name.into(), Item::Stream(Box::new(new)));
-        }
-        Ok(first)
     }
 
-    fn get(&self, key: &[u8]) -> Result<Option<&[u8]>, Failure> {
-        match self.items.get(key) {
+    fn key(&self, name: &[u8]) -> Result<Option<&[u8]>, Failure> {
+        match self.items.get(name) {
             Some(Item::Stream(_)) => Err(Failure::IsStream),
             Some(Item::Key(value)) => Ok(Some(value)),
             None => Ok(None),
         }
     }
 
-    fn put(&mut self, key: &[u8], value: &[u8]) -> Result<(), Failure> {
-        match self.items.get_mut(key) {
-            Some(Item::Stream(_)) => return Err(Failure::IsStream),
-            Some(Item::Key(old)) if old.len() == value.len() => old.copy_from_slice(value),
-            Some(Item::Key(old)) => *old = value.to_vec(),
-            None => drop(self.items.insert(key.into(), Item::Key(value.to_vec()))),
-        }
-        Ok(())
+    /// What a write comes to. Applying and predicting both ask here, so they cannot disagree.
+    fn decide(&self, command: &Command<'_>) -> Result<Outcome, Failure> {
+        Ok(match *command {
+            Command::Append {
+                stream, expected, ..
+            } => {
+                let next = self.stream(stream)?.map_or(Offset(0), Stream::end);
+                if expected.is_some_and(|expected| expected != next) {
+                    return Err(Failure::NextOffsetIs(next));
+                }
+                Outcome::Appended(next)
+            }
+            Command::Put { key, .. } => self.key(key).map(|_| Outcome::Stored)?,
+            Command::Delete { key } => Outcome::Deleted(self.key(key)?.is_some()),
+            Command::CompareAndSet { key, expected, .. } => {
+                Outcome::Swapped(self.key(key)? == expected)
+            }
+            Command::Get { .. } | Command::Read { .. } | Command::Seek { .. } => {
+                unreachable!("validation keeps reads out of the log")
+            }
+        })
     }
 
-    fn delete(&mut self, key: &[u8]) -> Result<bool, Failure> {
-        Ok(self.get(key)?.is_some() && self.items.remove(key).is_some())
+    fn append(&mut self, name: &[u8], add: impl FnOnce(&mut Stream)) {
+        if let Some(Item::Stream(stream)) = self.items.get_mut(name) {
+            return add(stream);
+        }
+        let mut stream = Box::<Stream>::default();
+        add(&mut stream);
+        self.items.insert(name.into(), Item::Stream(stream));
     }
 
-    fn compare_and_set(
-        &mut self,
-        key: &[u8],
-        expected: Option<&[u8]>,
-        value: Option<&[u8]>,
-    ) -> Result<bool, Failure> {
-        if self.get(key)? != expected {
-            return Ok(false);
+    fn set(&mut self, key: &[u8], value: Option<&[u8]>) {
+        match (self.items.get_mut(key), value) {
+            (Some(Item::Key(old)), Some(value)) if old.len() == value.len() => {
+                old.copy_from_slice(value)
+            }
+            (Some(old), Some(value)) => *old = Item::Key(value.to_vec()),
+            (None, Some(value)) => drop(self.items.insert(key.into(), Item::Key(value.to_vec()))),
+            (_, None) => drop(self.items.remove(key)),
         }
-        match value {
-            Some(value) => self.put(key, value)?,
-            None => drop(self.items.remove(key)),
-        }
-        Ok(true)
     }
 
     fn with_stream<'a>(&self, name: &[u8], read: impl FnOnce(&Stream) -> Lookup<'a>) -> Lookup<'a> {
-        match self.items.get(name) {
-            Some(Item::Stream(stream)) => read(stream),
-            Some(Item::Key(_)) => Lookup::Found(Found::Failed(Failure::IsKey)),
-            None => Lookup::Found(Found::Nothing),
+        match self.stream(name) {
+            Ok(Some(stream)) => read(stream),
+            Ok(None) => Lookup::Found(Found::Nothing),
+            Err(failure) => Lookup::Found(Found::Failed(failure)),
         }
     }
 }
 
 impl StateMachine for Store {
     fn apply(&mut self, position: Position, time_ms: u64, batch: &Batch) -> Vec<Outcome> {
-        let apply = |(place, command): (usize, Command<'_>)| match command {
-            Command::Append {
-                stream,
-                expected,
-                records,
-                ..
-            } => {
-                let add = |stream: &mut Stream| {
-                    if records.len() > 0 {
-                        stream.append(position, place as u16, time_ms, records.len() as u32);
-                    }
-                };
-                self.append(stream, expected, add).map(Outcome::Appended)
+        let apply = |(place, command): (usize, Command<'_>)| {
+            let outcome = self.decide(&command).unwrap_or_else(Outcome::Failed);
+            match (command, outcome) {
+                (
+                    Command::Append {
+                        stream, records, ..
+                    },
+                    Outcome::Appended(_),
+                ) if records.len() > 0 => {
+                    let count = records.len() as u32;
+                    self.append(stream, |stream| {
+                        stream.append(position, place as u16, time_ms, count)
+                    });
+                }
+                (Command::Put { key, value }, Outcome::Stored) => self.set(key, Some(value)),
+                (Command::Delete { key }, Outcome::Deleted(true)) => self.set(key, None),
+                (Command::CompareAndSet { key, value, .. }, Outcome::Swapped(true)) => {
+                    self.set(key, value)
+                }
+                _ => {}
             }
-            Command::Put { key, value } => self.put(key, value).map(|()| Outcome::Stored),
-            Command::Delete { key } => self.delete(key).map(Outcome::Deleted),
-            Command::CompareAndSet {
-                key,
-                expected,
-                value,
-            } => self
-                .compare_and_set(key, expected, value)
-                .map(Outcome::Swapped),
-            Command::Get { .. } | Command::Read { .. } | Command::Seek { .. } => {
-                unreachable!("validation keeps reads out of the log")
-            }
+            outcome
         };
-        let results = batch.commands().enumerate().map(apply);
-        results
-            .map(|result| result.unwrap_or_else(Outcome::Failed))
-            .collect()
+        batch.commands().enumerate().map(apply).collect()
+    }
+
+    fn predict(&self, command: &Command<'_>) -> Option<Outcome> {
+        Some(self.decide(command).unwrap_or_else(Outcome::Failed))
     }
 
     fn query(&self, command: &Command<'_>) -> Lookup<'_> {
         match *command {
-            Command::Get { key } => match self.get(key) {
+            Command::Get { key } => match self.key(key) {
                 Ok(Some(value)) => Lookup::Value(value),
                 Ok(None) => Lookup::Found(Found::Nothing),
                 Err(failure) => Lookup::Found(Found::Failed(failure)),

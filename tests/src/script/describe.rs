@@ -1,8 +1,9 @@
 //! Logs, messages and replies in a few words each.
 
+use rota_engine::consensus::LaneState;
 use rota_engine::shard::Shard;
 use rota_wire::protocol::{
-    Batch, Command, Entry, LaneMessage, Origin, PeerBody, PeerMessage, Round,
+    Aside, Batch, Command, Entry, LaneMessage, Origin, PeerBody, PeerMessage, Round,
 };
 
 use crate::world::{Action, Call, Reply, Text};
@@ -45,6 +46,7 @@ fn batch(batch: &Batch) -> String {
     };
     match batch.origin() {
         Origin::Open { .. } => "open".into(),
+        Origin::Probe { .. } => "marker".into(),
         _ => list(batch.commands().map(command), "+"),
     }
 }
@@ -61,28 +63,35 @@ fn entries(entries: &[Entry]) -> String {
     format!("[{}]", list(entries.iter().map(entry), " "))
 }
 
-/// A line for each lane: its role, its term, its log's ballot, what is chosen and what is not.
+/// A line for each lane: its role, its term, what is chosen, and what is not with its ballots.
 pub(super) fn lanes(shard: &Shard) -> impl Iterator<Item = String> {
-    shard.lanes().enumerate().map(|(lane, (paxos, log))| {
-        let role = if paxos.phase1_succeeded() {
-            "leads"
-        } else {
-            "follows"
-        };
-        let part = |rounds| entries(&log.entries(rounds, usize::MAX));
-        let forgotten = if log.start() > Round(0) {
-            format!("..{} ", log.start())
-        } else {
-            String::new()
-        };
-        format!(
-            "lane {lane}: {role} term {}, ballot {}, chosen {forgotten}{} then {}",
-            paxos.ballot(),
-            log.rank().ballot,
-            part(log.start()..log.commit()),
-            part(log.commit()..log.end()),
-        )
-    })
+    shard
+        .lanes()
+        .enumerate()
+        .map(|(lane, LaneState { term, leads, log })| {
+            let role = if leads { "leads" } else { "follows" };
+            let part = |rounds| entries(&log.within(rounds).collect::<Vec<_>>());
+            let forgotten = if log.start() > Round(0) {
+                format!("..{} ", log.start())
+            } else {
+                String::new()
+            };
+            let mut text = format!(
+                "lane {lane}: {role} term {term}, chosen {forgotten}{}",
+                part(log.start()..log.commit())
+            );
+            let mut round = log.commit();
+            while round < log.end() {
+                let (ballot, run) = log.ballot_run(round);
+                let end = run.end.min(log.end());
+                text += &match log.instance(round) {
+                    Some(_) => format!(", in {ballot} {}", part(round..end)),
+                    None => format!(", a hole of {}", end - round),
+                };
+                round = end;
+            }
+            text
+        })
 }
 
 pub(super) fn message(message: &PeerMessage) -> String {
@@ -96,7 +105,7 @@ pub(super) fn message(message: &PeerMessage) -> String {
                 LaneMessage::PreVote { .. } => "pre-vote".into(),
                 LaneMessage::PreVoteOk => "pre-vote ok".into(),
                 LaneMessage::RequestVote { .. } => "request vote".into(),
-                LaneMessage::Vote { extras, .. } => format!("vote {}", entries(extras)),
+                LaneMessage::Vote(part) => format!("vote {}", entries(&part.entries)),
                 LaneMessage::Append(append) => {
                     format!(
                         "append at {} {}, commit {}",
@@ -105,19 +114,26 @@ pub(super) fn message(message: &PeerMessage) -> String {
                         append.commit
                     )
                 }
-                LaneMessage::AppendOk { end } => format!("append ok to {end}"),
-                LaneMessage::AppendRefused { resume, end, .. } => {
-                    format!("append refused, resume at {resume}, length {end}")
+                LaneMessage::AppendOk { from, end, .. } => format!("append ok {from}..{end}"),
+                LaneMessage::LeaseAsk { .. } => "lease?".into(),
+                LaneMessage::LeaseGrant { .. } => "lease".into(),
+                LaneMessage::AppendRefused { resume, pad_to, .. } => {
+                    format!("append refused, resume at {resume}, pad to {pad_to}")
                 }
                 LaneMessage::Chosen {
                     from,
                     entries: chosen,
+                    ..
                 } => format!("chosen at {from} {}", entries(chosen)),
             };
             format!("lane {lane} term {term}: {step}")
         }
         PeerBody::Forward { batches, .. } => {
             format!("forward {}", list(batches.iter().map(batch), " "))
+        }
+        PeerBody::Aside(Aside::LeaseAsk { .. }) => "lease?".into(),
+        PeerBody::Aside(Aside::LeaseReply { index, .. }) => {
+            if index.is_some() { "lease" } else { "no lease" }.into()
         }
         PeerBody::Progress(_) => "progress".into(),
         PeerBody::Fetch { lane, from } => format!("fetch lane {lane} from {from}"),

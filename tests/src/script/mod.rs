@@ -6,7 +6,7 @@
 //!
 //! | line | what it does |
 //! | --- | --- |
-//! | `cluster nodes=3 protocol=P` | starts a cluster, elects its leaders and opens a client's session at each node. It takes `chunk=`, `cache=` and `window=` in bytes, and `reserve=` in rounds |
+//! | `cluster nodes=3 protocol=P reads=R` | starts a cluster, elects its leaders and opens a client's session at each node. It takes `chunk=`, `cache=` and `window=` in bytes, `reserve=` in rounds, and `drift=true` for slow clocks on odd nodes and fast ones on even nodes |
 //! | `append node=N STREAM "a" "b"`, `put node=N KEY "v"`, `get node=N KEY`, `read node=N STREAM` | a call through node N, by that node's client or by `client=C`, which moves there and resends. Its reply is printed when it comes |
 //! | `connect client=C node=N` | moves a client |
 //! | `deliver F`, `drop F` | delivers or loses the messages now in flight, or the oldest `count=` of them |
@@ -90,10 +90,15 @@ impl Player {
         tuning.reserve_rounds = line.option("reserve")?.unwrap_or(100);
         let nodes = line.option("nodes")?.unwrap_or(3);
         let protocol = line.option("protocol")?.unwrap_or_default();
+        let reads = line.option("reads")?.unwrap_or_default();
+        let drift = line.option("drift")?.unwrap_or(false);
         line.finish()?;
         let setup = Setup {
             nodes,
             protocol,
+            reads,
+            optimisation: None,
+            drift,
             tuning,
             segment_bytes: 1 << 20,
             seed: 0,

@@ -64,8 +64,8 @@ impl Stage {
                 busy |= !self.held_disks.contains(&id) && self.world.complete_io(id)?;
                 busy |= self
                     .world
-                    .shard(id)
-                    .is_some_and(|shard| shard.next_wake() <= self.world.now);
+                    .next_wake(id)
+                    .is_some_and(|wake| wake <= self.world.now);
             }
             for packet in std::mem::take(&mut self.world.sent) {
                 match packet {

@@ -125,7 +125,7 @@ impl Simulation {
         self.world.history.check()?;
 
         let first = self.world.shard(NodeId(1)).context("node 1 is down")?;
-        let elections = first.lanes().map(|(paxos, _)| paxos.ballot().number).sum();
+        let elections = first.lanes().map(|lane| lane.term.number).sum();
         Ok(Report {
             calls: self.world.history.calls().len(),
             faults,

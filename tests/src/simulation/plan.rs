@@ -44,9 +44,16 @@ impl Plan {
         tuning.window_bytes = pick(rng, &[2_000, 20_000, 1 << 20]);
         tuning.cache_bytes = pick(rng, &[0, 3_000, 1 << 20]);
         tuning.reserve_rounds = pick(rng, &[2, 16, 1 << 20]);
+        tuning.lease = Duration::from_millis(pick(rng, &[400, 2000]));
+        // Consecutive seeds go through the combinations in turn.
+        let combinations: Vec<_> = Protocol::combinations().collect();
+        let (protocol, reads) = combinations[(seed % combinations.len() as u64) as usize];
         let setup = Setup {
             nodes: pick(rng, &[1, 3, 3, 3, 3, 3, 5, 5, 5, 7]),
-            protocol: pick(rng, Protocol::ALL),
+            protocol,
+            reads,
+            optimisation: None,
+            drift: rng.bool(),
             tuning,
             segment_bytes: pick(rng, &[32 << 10, 1 << 20]),
             seed: rng.u64(..),

@@ -139,11 +139,8 @@ impl Schedule {
     }
 
     fn wake(&mut self, world: &World, id: NodeId) {
-        if let Some(shard) = world.shard(id) {
-            self.step_at(
-                id,
-                shard.next_wake().max(world.now + Duration::from_micros(1)),
-            );
+        if let Some(wake) = world.next_wake(id) {
+            self.step_at(id, wake.max(world.now + Duration::from_micros(1)));
         }
     }
 

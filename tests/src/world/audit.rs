@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use rota_engine::shard::Shard;
 use rota_wire::NodeId;
 use rota_wire::protocol::{
-    Append, Entry, LaneId, LaneMessage, LogRank, PeerBody, PeerMessage, Round, Slot, Term,
+    Append, Entry, LaneId, LaneMessage, PeerBody, PeerMessage, Round, Slot, Term,
 };
 
 use super::node::Applied;
@@ -15,7 +15,8 @@ use super::node::Applied;
 #[derive(Clone, Copy, Debug, Default)]
 struct Promised {
     term: Term,
-    accepted: LogRank,
+    /// The term and the last round of its latest acknowledgement.
+    accepted: Option<(Term, Round)>,
 }
 
 /// The checks, and what they remember.
@@ -86,11 +87,11 @@ impl Audit {
         };
         let promised = self.promised.entry((node, lane)).or_default();
         match message {
-            LaneMessage::RequestVote { .. } | LaneMessage::Vote { .. } => {
+            LaneMessage::RequestVote { .. } | LaneMessage::Vote(_) => {
                 promised.term = promised.term.max(term);
             }
-            &LaneMessage::AppendOk { end } => {
-                promised.accepted = promised.accepted.max(LogRank { ballot: term, end });
+            &LaneMessage::AppendOk { from, end, .. } if from < end => {
+                promised.accepted = promised.accepted.max(Some((term, Round(end.0 - 1))));
             }
             LaneMessage::Append(Append { from, entries, .. }) if owned => {
                 let mut round = *from;
@@ -104,19 +105,31 @@ impl Audit {
         Ok(())
     }
 
-    /// A recovered replica still has all that it promised and acknowledged.
-    pub fn check_recovered(&mut self, node: NodeId, shard: &Shard) -> Result<()> {
+    /// A recovered replica still has all that it promised and acknowledged. Unless it `refines_paxos`,
+    /// a later leader may have erased the latter.
+    pub fn check_recovered(
+        &mut self,
+        node: NodeId,
+        shard: &Shard,
+        refines_paxos: bool,
+    ) -> Result<()> {
         self.compared.remove(&node);
-        for ((paxos, log), lane) in shard.lanes().zip((0..).map(LaneId)) {
+        for (state, lane) in shard.lanes().zip((0..).map(LaneId)) {
             let Promised { term, accepted } = *self.promised.entry((node, lane)).or_default();
             ensure!(
-                paxos.ballot() >= term,
+                state.term >= term,
                 "node {node} forgot term {term} of lane {lane}"
             );
+            let Some((ballot, round)) = accepted else {
+                continue;
+            };
+            let kept = match refines_paxos {
+                true => state.log.ballot_run(round).0 >= ballot,
+                false => state.term > ballot || state.log.end() > round,
+            };
             ensure!(
-                log.rank() >= accepted && log.end() >= accepted.end,
-                "node {node} acknowledged {accepted:?} of lane {lane}, but recovered {:?}",
-                log.rank()
+                kept || round < state.log.commit(),
+                "node {node} acknowledged round {round} of lane {lane} in term {ballot}, and has lost it"
             );
         }
         Ok(())

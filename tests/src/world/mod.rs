@@ -10,10 +10,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use rota_engine::consensus::Optimisation;
 use rota_engine::shard::{ClientId, Now, Output, Shard, ShardConfig, Tuning};
 use rota_storage::Disk;
 use rota_wire::protocol::{Batch, Message, PeerMessage, Request, Response};
-use rota_wire::{ClusterSettings, Member, NodeId, Protocol, ShardId};
+use rota_wire::{ClusterSettings, Member, NodeId, Protocol, Reads, ShardId};
 
 use self::audit::Audit;
 pub use self::client::Client;
@@ -27,6 +28,12 @@ pub struct Setup {
     pub nodes: u16,
     /// The protocol.
     pub protocol: Protocol,
+    /// The read mode.
+    pub reads: Reads,
+    /// Makes one more optimisation for a node.
+    pub optimisation: Option<fn(NodeId) -> Box<dyn Optimisation>>,
+    /// Whether the nodes' clocks run as fast and as slow as leases allow.
+    pub drift: bool,
     /// Every node's timers and limits.
     pub tuning: Tuning,
     /// The size of a segment.
@@ -80,7 +87,8 @@ impl World {
             .map(|id| Member::new(id, format!("node-{id}:1")))
             .collect();
         let mut settings = ClusterSettings::new("simulated", members, 1)?;
-        settings.protocol = setup.protocol;
+        setup.protocol.check_reads(setup.reads)?;
+        (settings.protocol, settings.reads) = (setup.protocol, setup.reads);
         let mut rng = fastrand::Rng::with_seed(setup.seed);
         let node = |id| {
             let mut config = ShardConfig::new(settings.clone(), id, ShardId(0), rng.u64(..));
@@ -126,8 +134,24 @@ impl World {
     pub fn clock(&self, id: NodeId) -> Now {
         let unix_ms = self.now.as_millis() as u64 + 1000 * u64::from(id.0);
         Now {
-            monotonic: self.now,
+            monotonic: self.now * self.rate_percent(id) / 100,
             unix_ms,
+        }
+    }
+
+    /// The simulated time at which a running node wants its next step.
+    pub fn next_wake(&self, id: NodeId) -> Option<Duration> {
+        let wake = self.shard(id)?.next_wake() * 100;
+        let rate = self.rate_percent(id);
+        Some((wake + Duration::from_nanos((rate - 1).into())) / rate)
+    }
+
+    /// With drift, odd nodes' clocks are slow and even nodes' fast.
+    fn rate_percent(&self, id: NodeId) -> u32 {
+        match (self.setup.drift, id.0 % 2) {
+            (false, _) => 100,
+            (true, 1) => 100 - Tuning::DRIFT_PERCENT_MAX,
+            (true, _) => 100 + Tuning::DRIFT_PERCENT_MAX,
         }
     }
 
@@ -144,9 +168,10 @@ impl World {
         let (now, seed) = (self.clock(id), self.rng.u64(..));
         let node = self.nodes.get_mut(&id).context("no such node")?;
         let shard = node
-            .start(now, seed)
+            .start(now, seed, self.setup.optimisation.map(|make| make(id)))
             .with_context(|| format!("node {id} cannot recover"))?;
-        self.audit.check_recovered(id, shard)?;
+        self.audit
+            .check_recovered(id, shard, self.setup.protocol != Protocol::Raft)?;
         for peer in self.ids().filter(|&peer| peer != id) {
             self.reconnect(id, peer);
         }
@@ -198,7 +223,7 @@ impl World {
         while let Some(request) = shard.poll_io() {
             disk.submit(request);
         }
-        let owned = self.setup.protocol == Protocol::Mencius;
+        let owned = self.setup.protocol.takes_turns();
         while let Some(output) = shard.poll_output() {
             match output {
                 Output::Peer(to, message) => {

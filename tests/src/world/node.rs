@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use anyhow::Result;
+use rota_engine::consensus::Optimisation;
 use rota_engine::shard::{Now, Shard, ShardConfig};
 use rota_engine::state::{Lookup, Position, StateMachine, Store};
 use rota_storage::{LogConfig, MemoryDisk, Recovery};
@@ -35,6 +36,10 @@ impl StateMachine for Recorder {
             checksum,
         });
         self.store.apply(position, time_ms, batch)
+    }
+
+    fn predict(&self, command: &Command<'_>) -> Option<Outcome> {
+        self.store.predict(command)
     }
 
     fn query(&self, command: &Command<'_>) -> Lookup<'_> {
@@ -74,7 +79,12 @@ impl Node {
         })
     }
 
-    pub(super) fn start(&mut self, now: Now, seed: u64) -> Result<&Shard> {
+    pub(super) fn start(
+        &mut self,
+        now: Now,
+        seed: u64,
+        optimisation: Option<Box<dyn Optimisation>>,
+    ) -> Result<&Shard> {
         (self.config.seed, self.log.seed) = (seed, seed);
         self.applied = Rc::default();
         let machine = Box::new(Recorder {
@@ -87,6 +97,7 @@ impl Node {
             recovery,
             now,
             machine,
+            optimisation,
         )?))
     }
 }

@@ -10,6 +10,7 @@ mod command;
 mod entry;
 mod error;
 mod frame;
+mod lane;
 mod message;
 mod peer;
 mod position;
@@ -22,10 +23,9 @@ pub use command::{Command, RecordKind, Records};
 pub use entry::{Entry, Value};
 pub use error::WireError;
 pub use frame::{Blob, Frame};
+pub use lane::{Append, Aside, Ask, LaneMessage, LogRank, Note, VotePart};
 pub use message::{Message, decode_head, encode_head};
-pub use peer::{
-    Append, Greeting, LaneMessage, LogRank, PeerBody, PeerHello, PeerMessage, Progress,
-};
+pub use peer::{Greeting, PeerBody, PeerHello, PeerMessage, Progress};
 pub use position::{Epoch, LaneId, Round, Slot, Term};
 pub use preamble::{ClusterId, Preamble, Role};
 pub use request::{

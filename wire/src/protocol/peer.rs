@@ -6,8 +6,8 @@
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::{
-    Batch, Entry, Epoch, Frame, LaneId, Message, Round, Slot, Term, WireError, decode_head,
-    encode_head,
+    Append, Aside, Batch, Entry, Epoch, Frame, LaneId, LaneMessage, Message, Round, Slot, Term,
+    VotePart, WireError, decode_head, encode_head,
 };
 use crate::{ClusterSettings, NodeId};
 
@@ -94,7 +94,11 @@ pub enum PeerBody {
     ReadIndexReply {
         /// The question's nonce.
         nonce: u64,
+        /// From a leader that holds a lease: the frontier that is enough, with no other answer.
+        leased: Option<Slot>,
     },
+    /// An optimisation's own message.
+    Aside(Aside),
 }
 
 /// What a replica can do for its peers.
@@ -104,114 +108,6 @@ pub struct Progress {
     pub chosen: Vec<Round>,
     /// Whether it proposes writes, or hears from a node that does.
     pub takes_writes: bool,
-}
-
-/// How up to date a lane's log is. A vote goes only to a rank at least the voter's own.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Archive, Serialize, Deserialize,
-)]
-pub struct LogRank {
-    /// The term of the last accepted append.
-    pub ballot: Term,
-    /// The log's length.
-    pub end: Round,
-}
-
-/// A step of one lane's consensus.
-#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
-pub enum LaneMessage {
-    /// Asks whether a campaign would succeed, and changes nothing.
-    PreVote {
-        /// The sender's log.
-        rank: LogRank,
-        /// Whether to ignore a live leader: set for a revocation or a hand-over.
-        forced: bool,
-    },
-    /// It would.
-    PreVoteOk,
-    /// Paxos's prepare.
-    RequestVote {
-        /// The candidate's log.
-        rank: LogRank,
-    },
-    /// Paxos's promise, with a part of the entries that the voter holds beyond the candidate's end.
-    Vote {
-        /// The voter's log. The vote counts once its extra entries have arrived up to this end.
-        rank: LogRank,
-        /// Where `extras` start.
-        from: Round,
-        /// The entries.
-        extras: Vec<Entry>,
-    },
-    /// Paxos's accept.
-    Append(Append),
-    /// The sender durably holds the leader's log up to `end`.
-    AppendOk {
-        /// The end of what it holds.
-        end: Round,
-    },
-    /// The sender cannot acknowledge an append.
-    AppendRefused {
-        /// The refused append's `attempt`.
-        attempt: u32,
-        /// Where the leader should resume.
-        resume: Round,
-        /// The sender's length, which the leader must reach.
-        end: Round,
-    },
-    /// Entries that are decided, from any node that knows it.
-    Chosen {
-        /// Where they start.
-        from: Round,
-        /// The entries.
-        entries: Vec<Entry>,
-    },
-}
-
-/// A part of the leader's log, possibly empty.
-#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
-pub struct Append {
-    /// Where the entries start.
-    pub from: Round,
-    /// The entries.
-    pub entries: Vec<Entry>,
-    /// Everything below this round is chosen.
-    pub commit: Round,
-    /// The leader's length when it was elected.
-    pub elected_end: Round,
-    /// The leader's length now.
-    pub end: Round,
-    /// Rises whenever the leader goes back, so that it does so once for a run of refusals.
-    pub attempt: u32,
-    /// Whether the leader wants an answer even if there are no entries.
-    pub heartbeat: bool,
-}
-
-impl LaneMessage {
-    /// The entries that the message carries.
-    pub fn entries(&self) -> &[Entry] {
-        match self {
-            Self::Vote {
-                extras: entries, ..
-            }
-            | Self::Append(Append { entries, .. })
-            | Self::Chosen { entries, .. } => entries,
-            _ => &[],
-        }
-    }
-
-    /// The latest round that the message names outside its entries.
-    fn latest_round(&self) -> Round {
-        match self {
-            Self::PreVoteOk | Self::Chosen { .. } => Round(0),
-            Self::PreVote { rank, .. } | Self::RequestVote { rank } | Self::Vote { rank, .. } => {
-                rank.end
-            }
-            Self::Append(append) => append.commit.max(append.elected_end).max(append.end),
-            Self::AppendOk { end } => *end,
-            Self::AppendRefused { resume, end, .. } => *resume.max(end),
-        }
-    }
 }
 
 impl Message for PeerMessage {
@@ -237,13 +133,9 @@ impl Message for PeerMessage {
         match &mut decoded.body {
             PeerBody::Lane { message, .. } => {
                 latest = latest.max(message.latest_round());
-                if let LaneMessage::Vote {
-                    from,
-                    extras: entries,
-                    ..
-                }
+                if let LaneMessage::Vote(VotePart { from, entries, .. })
                 | LaneMessage::Append(Append { from, entries, .. })
-                | LaneMessage::Chosen { from, entries } = message
+                | LaneMessage::Chosen { from, entries, .. } = message
                 {
                     Entry::attach(*from, entries, frame.blobs)?;
                 }
@@ -255,7 +147,8 @@ impl Message for PeerMessage {
                 latest = progress.chosen.iter().copied().fold(latest, Round::max);
             }
             PeerBody::Fetch { from, .. } => latest = latest.max(*from),
-            PeerBody::ReadIndex { .. } | PeerBody::ReadIndexReply { .. } => {}
+            // Their slots are only ever compared.
+            PeerBody::ReadIndex { .. } | PeerBody::ReadIndexReply { .. } | PeerBody::Aside(_) => {}
         }
         WireError::ensure(latest <= Round::MAX, "a round is out of range")?;
         Ok(decoded)

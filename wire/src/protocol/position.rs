@@ -75,6 +75,23 @@ pub struct Slot {
 }
 
 impl Slot {
+    /// A slot of the first epoch.
+    pub fn new(round: Round, lane: LaneId) -> Self {
+        Self {
+            epoch: Epoch::default(),
+            round,
+            lane,
+        }
+    }
+
+    /// A bound that a frontier reaches exactly when `slot`, if there is one, is applied.
+    pub fn after(slot: Option<Self>) -> Self {
+        slot.map_or(Self::default(), |slot| Self {
+            lane: LaneId(slot.lane.0.saturating_add(1)),
+            ..slot
+        })
+    }
+
     /// How many rounds of `lane` come at or before this slot.
     pub fn rounds_through(self, lane: LaneId) -> Round {
         self.round + u64::from(lane <= self.lane)

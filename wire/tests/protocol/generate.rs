@@ -281,20 +281,23 @@ fn lane_message() -> impl Strategy<Value = LaneMessage> {
         [round(), round(), round(), round()],
         any::<(u32, bool)>(),
     );
-    (0..8, vec(entry, 0..3), fields).prop_map(|(variant, entries, fields)| {
+    (0..10, vec(entry, 0..3), fields).prop_map(|(variant, entries, fields)| {
         let (ballot, [from, end, commit, elected_end], (attempt, flag)) = fields;
         let rank = LogRank { ballot, end };
         match variant {
             0 => LaneMessage::PreVote { rank, forced: flag },
             1 => LaneMessage::PreVoteOk,
             2 => LaneMessage::RequestVote { rank },
-            3 => LaneMessage::Vote {
-                rank,
+            3 => LaneMessage::Vote(VotePart {
+                ballot,
                 from,
-                extras: entries,
-            },
+                entries,
+                end,
+            }),
             4 => LaneMessage::Append(Append {
                 from,
+                previous: Term::default(),
+                ballot,
                 entries,
                 commit,
                 elected_end,
@@ -302,19 +305,40 @@ fn lane_message() -> impl Strategy<Value = LaneMessage> {
                 attempt,
                 heartbeat: flag,
             }),
-            5 => LaneMessage::AppendOk { end },
+            5 => LaneMessage::AppendOk {
+                from,
+                end,
+                note: Note(attempt.into()),
+            },
             6 => LaneMessage::AppendRefused {
                 attempt,
                 resume: from,
-                end,
+                pad_to: end,
             },
-            _ => LaneMessage::Chosen { from, entries },
+            7 => LaneMessage::LeaseAsk {
+                asked_at: Duration::from_nanos(end.0),
+            },
+            8 => LaneMessage::LeaseGrant {
+                asked_at: Duration::from_nanos(end.0),
+            },
+            _ => LaneMessage::Chosen {
+                ballot,
+                from,
+                entries,
+            },
         }
     })
 }
 
 pub fn peer_message() -> impl Strategy<Value = PeerMessage> {
     let lane = || any::<u8>().prop_map(LaneId);
+    let slot = || option::of((round(), lane()).prop_map(|(round, lane)| Slot::new(round, lane)));
+    let ask = || {
+        any::<u64>().prop_map(|life| Ask {
+            life,
+            at: Duration::from_nanos(life),
+        })
+    };
     let body = prop_oneof![
         8 => (lane(), term(), lane_message())
             .prop_map(|(lane, term, message)| PeerBody::Lane { lane, term, message }),
@@ -324,7 +348,9 @@ pub fn peer_message() -> impl Strategy<Value = PeerMessage> {
             .prop_map(|(chosen, takes_writes)| PeerBody::Progress(Progress { chosen, takes_writes })),
         1 => (lane(), round()).prop_map(|(lane, from)| PeerBody::Fetch { lane, from }),
         1 => any::<u64>().prop_map(|nonce| PeerBody::ReadIndex { nonce }),
-        1 => any::<u64>().prop_map(|nonce| PeerBody::ReadIndexReply { nonce }),
+        1 => (any::<u64>(), slot()).prop_map(|(nonce, leased)| PeerBody::ReadIndexReply { nonce, leased }),
+        1 => (ask(), slot()).prop_map(|(ask, applied)| PeerBody::Aside(Aside::LeaseAsk { ask, applied })),
+        1 => (ask(), slot()).prop_map(|(ask, index)| PeerBody::Aside(Aside::LeaseReply { ask, index })),
     ];
     (any::<u32>(), option::of((round(), lane())), body).prop_map(|(epoch, horizon, body)| {
         let epoch = Epoch(epoch);

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rota_wire::protocol::Slot;
 
-use crate::consensus::paxos::Situation;
+use crate::consensus::Situation;
 
 /// The longest back-off, in election timeouts. Holding the lane for as long clears it.
 const BACK_OFF_MAX: u32 = 64;

@@ -28,13 +28,13 @@ use rota_wire::protocol::{Entry, LaneId, Round};
 use self::comeback::Comeback;
 use self::reservation::Reservation;
 use self::suspicion::Suspicion;
-use super::paxos::{Optimisation, Request, Situation};
-use super::{Group, PaxosView, Tuning};
+use super::{Group, Optimisation, PaxosView, Request, Situation, Tuning};
 
 #[derive(Debug)]
 pub(super) struct Turns {
     group: Group,
     tuning: Tuning,
+    excused: Duration,
     own: LaneId,
     reservation: Reservation,
     suspicion: Suspicion,
@@ -42,14 +42,16 @@ pub(super) struct Turns {
 }
 
 impl Turns {
-    /// `ceiling` is the last one that this node made durable, in any life.
-    pub fn new(group: &Group, tuning: &Tuning, ceiling: Round) -> Self {
+    /// `ceiling` is the last one that this node made durable, in any life. A lane may stall for
+    /// `excused` longer than an election timeout before it is revoked.
+    pub fn new(group: &Group, tuning: &Tuning, ceiling: Round, excused: Duration) -> Self {
         let place = group
             .place_of(group.me)
             .expect("a node is a member of its own group");
         Self {
             group: group.clone(),
             tuning: *tuning,
+            excused,
             own: LaneId(place as u8),
             reservation: Reservation::new(ceiling, tuning.reserve_rounds),
             suspicion: Suspicion::default(),
@@ -60,7 +62,7 @@ impl Turns {
     /// What the owner does in its lane, apart from proposing values.
     fn as_owner(&mut self, situation: &Situation<'_>) -> Option<Request> {
         let (unused, needed) = (
-            situation.lanes.view(self.own).unused(),
+            situation.paxos(self.own).unused(),
             situation.needed(self.own),
         );
         let fresh = self.reservation.fresh(situation.reserved);
@@ -79,7 +81,7 @@ impl Turns {
 
     /// A recovery leader fills far ahead and tops up early, so that a dead owner costs one stall.
     fn as_recovery_leader(&self, lane: LaneId, situation: &Situation<'_>) -> Option<Request> {
-        let (unused, needed) = (situation.lanes.view(lane).unused(), situation.needed(lane));
+        let (unused, needed) = (situation.paxos(lane).unused(), situation.needed(lane));
         let ahead = self.tuning.reserve_rounds;
         (unused < needed + ahead.div_ceil(2))
             .then(|| Request::Propose(lane, Entry::Noop(needed + ahead - unused)))
@@ -87,9 +89,9 @@ impl Turns {
 
     fn revoke(&mut self, situation: &Situation<'_>) -> Option<Request> {
         let lane = situation.frontier.lane;
-        let paxos = situation.lanes.view(lane);
+        let paxos = situation.paxos(lane);
         let place = self.group.places_after(paxos.ballot().node);
-        let patience = self.tuning.election_timeout + self.tuning.heartbeat * place;
+        let patience = self.tuning.election_timeout + self.excused + self.tuning.heartbeat * place;
         (self.suspicion.is_stuck(situation, patience) && !paxos.phase1_succeeded())
             .then_some(Request::Campaign { lane, forced: true })
     }
@@ -115,7 +117,7 @@ impl Optimisation for Turns {
     }
 
     fn may_propose(&self, lane: LaneId, situation: &Situation<'_>) -> bool {
-        let unused = situation.lanes.view(lane).unused();
+        let unused = situation.paxos(lane).unused();
         lane == self.own && self.reservation.fresh(situation.reserved).contains(&unused)
     }
 
@@ -124,10 +126,7 @@ impl Optimisation for Turns {
     }
 
     fn next_request(&mut self, situation: &Situation<'_>) -> Option<Request> {
-        let in_lane = |lane| match (
-            lane == self.own,
-            situation.lanes.view(lane).phase1_succeeded(),
-        ) {
+        let in_lane = |lane| match (lane == self.own, situation.paxos(lane).phase1_succeeded()) {
             (true, true) => self.as_owner(situation),
             (true, false) => {
                 let forced = self.comeback.attempt(situation)?;
@@ -136,7 +135,7 @@ impl Optimisation for Turns {
             (false, true) => self.as_recovery_leader(lane, situation),
             (false, false) => None,
         };
-        let request = (0..situation.lanes.count()).map(LaneId).find_map(in_lane);
+        let request = situation.lanes().find_map(in_lane);
         request.or_else(|| self.revoke(situation))
     }
 }

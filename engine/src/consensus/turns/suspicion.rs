@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rota_wire::protocol::{LaneId, Slot};
 
-use crate::consensus::paxos::Situation;
+use crate::consensus::Situation;
 
 #[derive(Debug, Default)]
 pub(super) struct Suspicion {

@@ -1,0 +1,61 @@
+//! Which streams and keys have writes that are accepted and perhaps not applied.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::hash::BuildHasher;
+
+use foldhash::fast::FixedState;
+use rota_wire::protocol::{Batch, Slot};
+
+/// A table is not swept until it is at least this large.
+const SWEEP_ENTRIES_MIN: usize = 4096;
+
+/// The latest slot that writes to each name. Names are kept as hashes: a collision only makes a read
+/// wait when it need not.
+pub(super) struct PendingWrites {
+    latest: HashMap<u64, Slot, FixedState>,
+    sweep_at: usize,
+}
+
+impl PendingWrites {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            latest: HashMap::with_hasher(FixedState::with_seed(seed)),
+            sweep_at: SWEEP_ENTRIES_MIN,
+        }
+    }
+
+    pub fn add(&mut self, slot: Slot, batch: &Batch) {
+        for command in batch.commands() {
+            let latest = self.latest.entry(self.hash(command.name())).or_default();
+            *latest = slot.max(*latest);
+        }
+    }
+
+    /// The latest slot that writes to anything that `query` reads.
+    pub fn latest(&self, query: &Batch) -> Option<Slot> {
+        query
+            .commands()
+            .filter_map(|command| self.latest.get(&self.hash(command.name())).copied())
+            .max()
+    }
+
+    /// Forgets what is applied whenever the table has doubled, which costs a constant for each write.
+    pub fn sweep(&mut self, frontier: Slot) {
+        if self.latest.len() >= self.sweep_at {
+            self.latest.retain(|_, slot| *slot >= frontier);
+            self.sweep_at = SWEEP_ENTRIES_MIN.max(2 * self.latest.len());
+        }
+    }
+
+    fn hash(&self, name: &[u8]) -> u64 {
+        self.latest.hasher().hash_one(name)
+    }
+}
+
+impl fmt::Debug for PendingWrites {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let sorted: std::collections::BTreeMap<_, _> = self.latest.iter().collect();
+        sorted.fmt(f)
+    }
+}

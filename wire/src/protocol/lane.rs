@@ -1,0 +1,175 @@
+//! The messages of one lane's consensus, which all cores share, and those of the optimisations.
+
+use std::time::Duration;
+
+use rkyv::{Archive, Deserialize, Serialize};
+
+use super::{Entry, Round, Slot, Term};
+use crate::ids::number;
+
+number! {
+    /// What the optimisations attach to an acceptance.
+    Note(u64)
+}
+
+/// What a candidate says of its log.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Archive, Serialize, Deserialize,
+)]
+pub struct LogRank {
+    /// Raft*'s log ballot, or the term of Raft's last entry. MultiPaxos has no use for it.
+    pub ballot: Term,
+    /// The log's length, or in MultiPaxos how much of it is chosen.
+    pub end: Round,
+}
+
+/// A step of one lane's consensus.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum LaneMessage {
+    /// Asks whether a campaign would succeed, and changes nothing.
+    PreVote {
+        /// The sender's log.
+        rank: LogRank,
+        /// Whether to ignore a live leader: set for a revocation or a hand-over.
+        forced: bool,
+    },
+    /// It would.
+    PreVoteOk,
+    /// Paxos's prepare.
+    RequestVote {
+        /// The candidate's log.
+        rank: LogRank,
+    },
+    /// Paxos's promise.
+    Vote(VotePart),
+    /// Paxos's accept.
+    Append(Append),
+    /// The sender durably holds the leader's entries from `from` to `end`.
+    AppendOk {
+        /// The start of what it holds: 0, unless it has holes.
+        from: Round,
+        /// The end of what it holds.
+        end: Round,
+        /// The optimisations' field.
+        note: Note,
+    },
+    /// The sender lacks what comes before an append.
+    AppendRefused {
+        /// The refused append's `attempt`.
+        attempt: u32,
+        /// Where the leader should resume.
+        resume: Round,
+        /// The length that the leader's log must reach for the sender to take it.
+        pad_to: Round,
+    },
+    /// Entries that are decided, from any node that knows it.
+    Chosen {
+        /// The ballot under which the sender holds them.
+        ballot: Term,
+        /// Where they start.
+        from: Round,
+        /// The entries.
+        entries: Vec<Entry>,
+    },
+    /// The leader asks for a leader lease.
+    LeaseAsk {
+        /// The time on its own clock.
+        asked_at: Duration,
+    },
+    /// The sender will vote for nobody else for the length of a lease.
+    LeaseGrant {
+        /// The request's time.
+        asked_at: Duration,
+    },
+}
+
+/// A vote, with a part of the entries that the voter holds beyond the candidate's stated end.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct VotePart {
+    /// The ballot under which the voter accepted them.
+    pub ballot: Term,
+    /// Where they start.
+    pub from: Round,
+    /// The entries.
+    pub entries: Vec<Entry>,
+    /// The vote counts once its parts have arrived up to here.
+    pub end: Round,
+}
+
+/// A part of the leader's log, possibly empty.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Append {
+    /// Where the entries start.
+    pub from: Round,
+    /// For Raft: the term of the entry before them.
+    pub previous: Term,
+    /// For Raft: their own term.
+    pub ballot: Term,
+    /// The entries.
+    pub entries: Vec<Entry>,
+    /// Everything below this round is chosen.
+    pub commit: Round,
+    /// The leader's length when it was elected.
+    pub elected_end: Round,
+    /// The leader's length now.
+    pub end: Round,
+    /// Rises whenever the leader goes back, so that it does so once for a run of refusals.
+    pub attempt: u32,
+    /// Whether the leader wants an answer even if there are no entries.
+    pub heartbeat: bool,
+}
+
+impl LaneMessage {
+    /// The entries that the message carries.
+    pub fn entries(&self) -> &[Entry] {
+        match self {
+            Self::Vote(VotePart { entries, .. })
+            | Self::Append(Append { entries, .. })
+            | Self::Chosen { entries, .. } => entries,
+            _ => &[],
+        }
+    }
+
+    /// The latest round that the message names outside its entries.
+    pub(super) fn latest_round(&self) -> Round {
+        match self {
+            Self::PreVoteOk
+            | Self::Chosen { .. }
+            | Self::LeaseAsk { .. }
+            | Self::LeaseGrant { .. } => Round(0),
+            Self::PreVote { rank, .. } | Self::RequestVote { rank } => rank.end,
+            Self::Vote(part) => part.end,
+            Self::Append(append) => append.commit.max(append.elected_end).max(append.end),
+            Self::AppendOk { from, end, .. } => *from.max(end),
+            Self::AppendRefused { resume, pad_to, .. } => *resume.max(pad_to),
+        }
+    }
+}
+
+/// A message of an optimisation's own, outside any lane.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Aside {
+    /// Asks for a quorum lease.
+    LeaseAsk {
+        /// Which asking this is.
+        ask: Ask,
+        /// The sender's frontier; none if it wants only to be answered.
+        applied: Option<Slot>,
+    },
+    /// The answer.
+    LeaseReply {
+        /// The question.
+        ask: Ask,
+        /// If a lease is granted: the frontier from which it counts.
+        index: Option<Slot>,
+    },
+}
+
+/// When a lease was asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Ask {
+    /// A number that differs at every start of the asker.
+    pub life: u64,
+    /// The time on its clock.
+    pub at: Duration,
+}
