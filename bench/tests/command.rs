@@ -7,7 +7,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rota_wire::Client;
+use rota_wire::{Client, Protocol};
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -142,6 +142,19 @@ impl Drop for Bench {
 
 fn number(value: &Value) -> f64 {
     value.as_f64().expect("a number")
+}
+
+#[test]
+fn every_protocol_and_read_mode_runs_and_verifies() {
+    for (protocol, reads) in Protocol::combinations() {
+        let flags = format!(
+            "run --protocol {protocol} --reads {reads} --in-flight 30 --duration 100ms --json"
+        );
+        let report = Bench::start(&flags).verified_report();
+        assert_eq!(report["protocol"], protocol.to_string());
+        assert_eq!(report["reads"], reads.to_string());
+        assert!(number(&report["verified_records"]) > 0.0, "{report:#}");
+    }
 }
 
 #[test]
@@ -333,6 +346,7 @@ fn bad_flags_are_refused_with_the_reason() {
     for (flags, reason) in [
         ("--protocol zab", "mencius, raft-star"),
         ("--reads stale", "read-index"),
+        ("--protocol raft --reads quorum-lease", "use raft-star"),
         ("--workload scan", "append, put"),
         ("--nodes 4", "1, 3, 5 or 7"),
         ("--shards 0", "1..=256"),

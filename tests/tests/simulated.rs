@@ -3,16 +3,23 @@
 use std::fs;
 use std::path::Path;
 
-use rota_tests::{script, simulation};
+use rota_tests::script;
+use rota_tests::simulation::{self, Plan};
+use rota_wire::{Protocol, Reads};
 
 fn run_seeds(seeds: std::ops::Range<u64>) {
-    let (mut calls, mut elections) = (0, 0);
+    let (mut calls, mut elections, mut paxos_steps) = (0, 0, 0);
     for seed in seeds.clone() {
         let report = simulation::run(seed, false).unwrap_or_else(|error| panic!("{error:?}"));
         calls += report.calls;
         elections += report.elections;
+        paxos_steps += report.paxos_steps;
     }
     let runs = seeds.count();
+    assert!(
+        paxos_steps > 10_000,
+        "only {paxos_steps} steps were checked as Paxos"
+    );
     assert!(calls > 50 * runs, "only {calls} calls in {runs} runs");
     assert!(
         elections > 5 * runs as u64,
@@ -22,12 +29,31 @@ fn run_seeds(seeds: std::ops::Range<u64>) {
 
 #[test]
 fn the_first_seeds_lose_nothing() {
-    run_seeds(0..100);
+    run_seeds(0..102);
 }
 
 #[test]
 fn the_next_seeds_lose_nothing() {
-    run_seeds(100..200);
+    run_seeds(102..204);
+}
+
+#[test]
+fn the_refinement_check_rejects_plain_raft() {
+    let rejections = (0..20).filter_map(|seed| {
+        let mut plan = Plan::new(seed);
+        let setup = &mut plan.setup;
+        (setup.protocol, setup.reads) = (Protocol::Raft, Reads::ReadIndex);
+        (setup.refinement, setup.tuning.cache_bytes) = (true, usize::MAX);
+        simulation::run_plan(plan, false)
+            .err()
+            .map(|error| format!("{error:#}"))
+    });
+    let rejections: Vec<_> = rejections.collect();
+    assert!(rejections.len() >= 3, "{rejections:?}");
+    assert!(
+        rejections.iter().all(|why| why.contains("is not Paxos's")),
+        "{rejections:?}"
+    );
 }
 
 #[test]

@@ -20,15 +20,16 @@ struct Args {
 
 fn main() -> Result<()> {
     let args = Args::parse();
-    let (mut calls, mut faults, mut elections) = (0, 0, 0);
+    let (mut calls, mut faults, mut elections, mut paxos_steps) = (0, 0, 0, 0);
     for seed in args.first..args.first.saturating_add(args.count) {
         let report = simulation::run(seed, args.trace)?;
         calls += report.calls;
         faults += report.faults;
         elections += report.elections;
+        paxos_steps += report.paxos_steps;
     }
     println!(
-        "{} seeds passed: {calls} calls, {faults} faults and repairs, {elections} elections",
+        "{} seeds passed: {calls} calls, {faults} faults and repairs, {elections} elections, {paxos_steps} steps checked as Paxos",
         args.count
     );
     Ok(())

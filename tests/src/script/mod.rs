@@ -37,7 +37,8 @@ use rota_wire::NodeId;
 use rota_wire::protocol::LaneId;
 
 use self::line::Line;
-use self::stage::{Filter, Stage};
+use self::stage::Filter;
+pub use self::stage::Stage;
 use crate::world::{Action, Failure, Setup, Text, World};
 
 /// Runs a scenario, and returns its lines with what each one caused.
@@ -99,6 +100,7 @@ impl Player {
             reads,
             optimisation: None,
             drift,
+            refinement: false,
             tuning,
             segment_bytes: 1 << 20,
             seed: 0,

@@ -30,18 +30,21 @@ impl Filter {
 
 pub(super) type InFlight = (NodeId, NodeId, PeerMessage);
 
-pub(super) struct Stage {
+/// A world, and the messages in flight between its nodes.
+pub struct Stage {
+    /// The nodes and clients.
     pub world: World,
-    pub in_flight: VecDeque<InFlight>,
+    pub(super) in_flight: VecDeque<InFlight>,
     /// Messages that are lost as they are sent.
-    pub cuts: Vec<Filter>,
+    pub(super) cuts: Vec<Filter>,
     /// Messages that stay in flight when things settle.
-    pub holds: Vec<Filter>,
-    pub held_disks: BTreeSet<NodeId>,
-    pub paused: BTreeSet<NodeId>,
+    pub(super) holds: Vec<Filter>,
+    pub(super) held_disks: BTreeSet<NodeId>,
+    pub(super) paused: BTreeSet<NodeId>,
 }
 
 impl Stage {
+    /// With nothing in flight, and nothing wrong.
     pub fn new(world: World) -> Self {
         let (in_flight, cuts, holds, held_disks, paused) = Default::default();
         Self {
@@ -88,11 +91,11 @@ impl Stage {
     }
 
     /// Takes the oldest `count` matching messages out of the network.
-    pub fn take(&mut self, filter: &Filter, count: usize) -> Vec<InFlight> {
+    pub(super) fn take(&mut self, filter: &Filter, count: usize) -> Vec<InFlight> {
         self.take_if(count, |_, message| filter.matches(message))
     }
 
-    pub fn deliver(&mut self, messages: Vec<InFlight>) -> Result<()> {
+    pub(super) fn deliver(&mut self, messages: Vec<InFlight>) -> Result<()> {
         for (from, to, message) in messages {
             self.world.deliver(Packet::Peer(from, to, message))?;
         }
@@ -116,6 +119,7 @@ impl Stage {
         Ok(())
     }
 
+    /// Lets time pass, settling all the while.
     pub fn pass(&mut self, time: Duration) -> Result<()> {
         let until = self.world.now + time;
         self.settle()?;

@@ -41,6 +41,8 @@ pub struct Report {
     pub faults: usize,
     /// How many elections the lanes saw.
     pub elections: u64,
+    /// How many steps of Paxos the run was checked as, if it was.
+    pub paxos_steps: u64,
     /// When it ended.
     pub simulated: Duration,
 }
@@ -48,10 +50,15 @@ pub struct Report {
 /// Runs one seed. A failure names the command that replays it.
 pub fn run(seed: u64, trace: bool) -> Result<Report> {
     let plan = Plan::new(seed);
-    let outcome = catch_unwind(AssertUnwindSafe(|| Simulation::new(plan, trace)?.run()));
-    outcome.unwrap_or_else(|_| Err(anyhow!("a replica panicked"))).with_context(|| {
+    run_plan(plan, trace).with_context(|| {
         format!("seed {seed} failed with {plan:?}\nreplay it: cargo run --bin rota-sim -- --first {seed} --count 1 --trace")
     })
+}
+
+/// Runs a plan, which may be a seed's with something changed.
+pub fn run_plan(plan: Plan, trace: bool) -> Result<Report> {
+    let outcome = catch_unwind(AssertUnwindSafe(|| Simulation::new(plan, trace)?.run()));
+    outcome.unwrap_or_else(|_| Err(anyhow!("a replica panicked")))
 }
 
 /// When a client next calls, and when it was last answered or moved.
@@ -130,6 +137,7 @@ impl Simulation {
             calls: self.world.history.calls().len(),
             faults,
             elections,
+            paxos_steps: self.world.paxos_steps,
             simulated: self.world.now,
         })
     }

@@ -48,12 +48,18 @@ impl Plan {
         // Consecutive seeds go through the combinations in turn.
         let combinations: Vec<_> = Protocol::combinations().collect();
         let (protocol, reads) = combinations[(seed % combinations.len() as u64) as usize];
+        let refinement = protocol != Protocol::Raft && rng.u32(..3) == 0;
+        if refinement {
+            (tuning.cache_bytes, tuning.reserve_rounds) =
+                (usize::MAX, tuning.reserve_rounds.min(16));
+        }
         let setup = Setup {
             nodes: pick(rng, &[1, 3, 3, 3, 3, 3, 5, 5, 5, 7]),
             protocol,
             reads,
             optimisation: None,
             drift: rng.bool(),
+            refinement,
             tuning,
             segment_bytes: pick(rng, &[32 << 10, 1 << 20]),
             seed: rng.u64(..),

@@ -13,13 +13,14 @@ use anyhow::{Context, Result};
 use rota_engine::consensus::Optimisation;
 use rota_engine::shard::{ClientId, Now, Output, Shard, ShardConfig, Tuning};
 use rota_storage::Disk;
-use rota_wire::protocol::{Batch, Message, PeerMessage, Request, Response};
+use rota_wire::protocol::{Batch, Message, PeerBody, PeerMessage, Request, Response};
 use rota_wire::{ClusterSettings, Member, NodeId, Protocol, Reads, ShardId};
 
 use self::audit::Audit;
 pub use self::client::Client;
 pub use self::history::{Action, Call, History, Reply, Text};
 pub use self::node::Node;
+use crate::refinement::Refinement;
 
 /// What kind of cluster to make.
 #[derive(Clone, Copy, Debug)]
@@ -34,6 +35,8 @@ pub struct Setup {
     pub optimisation: Option<fn(NodeId) -> Box<dyn Optimisation>>,
     /// Whether the nodes' clocks run as fast and as slow as leases allow.
     pub drift: bool,
+    /// Whether to check every step against Paxos.
+    pub refinement: bool,
     /// Every node's timers and limits.
     pub tuning: Tuning,
     /// The size of a segment.
@@ -72,9 +75,13 @@ pub struct World {
     pub history: History,
     /// The clients.
     pub clients: Vec<Client>,
+    /// How many Paxos steps the nodes' steps have come to.
+    pub paxos_steps: u64,
     nodes: BTreeMap<NodeId, Node>,
     setup: Setup,
     audit: Audit,
+    /// One for each lane, if they are checked.
+    refinements: Vec<Refinement>,
     connections: u64,
     rng: fastrand::Rng,
 }
@@ -103,6 +110,15 @@ impl World {
             nodes: ids().map(node).collect::<Result<_>>()?,
             setup,
             audit: Audit::default(),
+            refinements: vec![
+                Refinement::new(setup.nodes);
+                if setup.refinement {
+                    setup.nodes.into()
+                } else {
+                    0
+                }
+            ],
+            paxos_steps: 0,
             connections: 0,
             rng,
         };
@@ -172,6 +188,9 @@ impl World {
             .with_context(|| format!("node {id} cannot recover"))?;
         self.audit
             .check_recovered(id, shard, self.setup.protocol != Protocol::Raft)?;
+        for (refinement, state) in self.refinements.iter_mut().zip(shard.lanes()) {
+            refinement.recovered(id, state)?;
+        }
         for peer in self.ids().filter(|&peer| peer != id) {
             self.reconnect(id, peer);
         }
@@ -209,7 +228,11 @@ impl World {
 
     /// Lets a node act on what it was handed, and checks the result.
     pub fn step(&mut self, id: NodeId) -> Result<()> {
-        let now = self.clock(id);
+        self.follow(id)?;
+        let mut stepped = Ok(());
+        self.with_shard(id, |shard, now| stepped = shard.step(now));
+        stepped?;
+        self.follow(id)?;
         let Some(Node {
             shard: Some(shard),
             disk,
@@ -219,7 +242,6 @@ impl World {
         else {
             return Ok(());
         };
-        shard.step(now)?;
         while let Some(request) = shard.poll_io() {
             disk.submit(request);
         }
@@ -228,6 +250,15 @@ impl World {
             match output {
                 Output::Peer(to, message) => {
                     self.audit.check_sent(id, &message, owned)?;
+                    if let PeerBody::Lane {
+                        lane,
+                        term,
+                        message,
+                    } = &message.body
+                        && let Some(refinement) = self.refinements.get_mut(lane.index())
+                    {
+                        refinement.sent(id, *term, message)?;
+                    }
                     self.sent.push(Packet::Peer(id, to, message));
                 }
                 Output::Client(client, response) => {
@@ -262,6 +293,7 @@ impl World {
             Packet::Peer(from, to, message) => {
                 let message = PeerMessage::from_frame(message.to_frame())?;
                 self.with_shard(to, |shard, now| shard.handle_peer(now, from, message));
+                self.follow(to)?;
                 Ok(Some(to))
             }
             Packet::Request(to, connection, batch) => {
@@ -308,6 +340,15 @@ impl World {
         let batch = self.clients[client].start(place, &self.history.calls()[place]);
         self.send(client, batch);
         place
+    }
+
+    /// Explains what a node has done since the last look as steps of Paxos.
+    fn follow(&mut self, id: NodeId) -> Result<()> {
+        let lanes = self.nodes[&id].shard.iter().flat_map(Shard::lanes);
+        for (refinement, state) in self.refinements.iter_mut().zip(lanes) {
+            self.paxos_steps += refinement.step(id, state)?;
+        }
+        Ok(())
     }
 
     fn client_on(&self, node: NodeId, connection: ClientId) -> Option<usize> {

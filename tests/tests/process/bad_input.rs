@@ -3,10 +3,10 @@
 use std::net::TcpListener;
 
 use rota_engine::local::ReservedPort;
-use rota_wire::{NodeId, Protocol};
+use rota_wire::NodeId;
 use rustix::process::Signal;
 
-use crate::support::{Rota, Sandbox, client_of, read_all, signal};
+use crate::support::{Mode, Rota, Sandbox, client_of, read_all, signal};
 
 /// A one-node cluster, set up by hand.
 struct Lone<'a> {
@@ -67,6 +67,17 @@ fn bad_arguments_are_refused_before_anything_happens() {
         (&["status", "--timeout=soon"], 2, "a duration such as"),
         (&["status", "--addr=localhost:port"], 2, "not HOST:PORT"),
         (&["init", "--protocol=zab"], 2, "mencius, raft-star"),
+        (
+            &["init", "--protocol=raft", "--reads=quorum-lease"],
+            1,
+            "does not refine",
+        ),
+        (
+            &["init", "--reads=leader-lease"],
+            1,
+            "no one leader knows all writes",
+        ),
+        (&["dev", "--reads=leader-lease"], 1, "use quorum-lease"),
         (&["init", "--id=2"], 1, "not in --peers"),
         (&["init", "--peers=1=1,2=2"], 1, "1, 3, 5 or 7 nodes"),
         (&["init", "--shards=0"], 1, "1 to 256 shards"),
@@ -153,7 +164,7 @@ fn blocked_io_uring_is_named_with_its_cure() {
 #[test]
 fn a_node_of_another_cluster_or_with_other_settings_is_turned_away() {
     let sandbox = Sandbox::new();
-    let mut cluster = sandbox.cluster(Protocol::Mencius, 3, 1);
+    let mut cluster = sandbox.cluster(Mode::DEFAULT, 3, 1);
     let client = client_of(&cluster, NodeId(1));
     client.append("stream", "before").wait().unwrap();
     cluster.kill(NodeId(3));

@@ -1,19 +1,19 @@
 //! The Rust client against a healthy cluster.
 
 use rota_wire::limits::RECORD_BYTES_MAX;
-use rota_wire::{Client, ErrorKind, NodeId, Offset, Protocol};
+use rota_wire::{Client, ErrorKind, NodeId, Offset};
 
-use crate::support::{Sandbox, client_of, name_on_each_shard, random_bytes, read_all};
+use crate::support::{Mode, Sandbox, client_of, name_on_each_shard, random_bytes, read_all};
 
-under_both_protocols!(
-    a_write_is_seen_at_once_through_every_other_node,
+under_every_mode!(a_write_is_seen_at_once_through_every_other_node);
+under_every_mode_in_the_long_run!(
     conditional_writes_have_one_winner,
     the_largest_record_passes_and_bad_requests_change_nothing,
 );
 
-fn a_write_is_seen_at_once_through_every_other_node(protocol: Protocol) {
+fn a_write_is_seen_at_once_through_every_other_node(mode: Mode) {
     let sandbox = Sandbox::new();
-    let cluster = sandbox.cluster(protocol, 3, 2);
+    let cluster = sandbox.cluster(mode, 3, 2);
     let clients = [1, 2, 3].map(|node| client_of(&cluster, NodeId(node)));
     let keys = name_on_each_shard(&cluster, "key");
     for round in 0..24 {
@@ -33,9 +33,9 @@ fn a_write_is_seen_at_once_through_every_other_node(protocol: Protocol) {
     cluster.stop().unwrap();
 }
 
-fn conditional_writes_have_one_winner(protocol: Protocol) {
+fn conditional_writes_have_one_winner(mode: Mode) {
     let sandbox = Sandbox::new();
-    let cluster = sandbox.cluster(protocol, 3, 1);
+    let cluster = sandbox.cluster(mode, 3, 1);
     let clients = [1, 2, 3].map(|node| client_of(&cluster, NodeId(node)));
     let mut held: Option<Vec<u8>> = None;
     let mut appended = Vec::new();
@@ -70,9 +70,9 @@ fn conditional_writes_have_one_winner(protocol: Protocol) {
     cluster.stop().unwrap();
 }
 
-fn the_largest_record_passes_and_bad_requests_change_nothing(protocol: Protocol) {
+fn the_largest_record_passes_and_bad_requests_change_nothing(mode: Mode) {
     let sandbox = Sandbox::new();
-    let mut cluster = sandbox.cluster(protocol, 3, 1);
+    let mut cluster = sandbox.cluster(mode, 3, 1);
     let client = client_of(&cluster, NodeId(2));
     let (largest, oversized) = (
         random_bytes(RECORD_BYTES_MAX),

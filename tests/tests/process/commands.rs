@@ -4,22 +4,22 @@ use std::io::Write;
 use std::process::Stdio;
 use std::time::{Duration, SystemTime};
 
+use rota_wire::NodeId;
 use rota_wire::limits::RECORD_BYTES_MAX;
-use rota_wire::{NodeId, Protocol};
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::support::{Sandbox, client_of, eventually, random_bytes, read_all, signal};
+use crate::support::{Mode, Sandbox, client_of, eventually, random_bytes, read_all, signal};
 
-under_both_protocols!(
+under_every_mode_in_the_long_run!(
     streams_and_keys,
     status_tells_what_is_down,
     an_append_that_loses_its_quorum_accounts_for_every_line,
 );
 
-fn streams_and_keys(protocol: Protocol) {
+fn streams_and_keys(mode: Mode) {
     let sandbox = Sandbox::new();
-    let cluster = sandbox.cluster(protocol, 3, 2);
+    let cluster = sandbox.cluster(mode, 3, 2);
     let rota = |args| sandbox.rota(args).at(&cluster);
 
     let appended = rota(&["append", "s"]).input("a\nb\n").text();
@@ -61,7 +61,7 @@ fn streams_and_keys(protocol: Protocol) {
 #[test]
 fn text_is_decoded_and_bytes_are_kept() {
     let sandbox = Sandbox::new();
-    let cluster = sandbox.cluster(Protocol::Mencius, 1, 1);
+    let cluster = sandbox.cluster(Mode::DEFAULT, 1, 1);
     let rota = |args| sandbox.rota(args).at(&cluster);
 
     let utf16 = "\u{feff}café\r\n\r\nend".encode_utf16();
@@ -97,7 +97,7 @@ fn text_is_decoded_and_bytes_are_kept() {
 #[test]
 fn a_large_input_arrives_whole_and_an_oversized_line_stops_it() {
     let sandbox = Sandbox::new();
-    let cluster = sandbox.cluster(Protocol::Mencius, 1, 1);
+    let cluster = sandbox.cluster(Mode::DEFAULT, 1, 1);
     let rota = |args| sandbox.rota(args).at(&cluster);
     let numbers: String = (0..300_000).map(|number| format!("{number}\n")).collect();
     let largest = "x".repeat(RECORD_BYTES_MAX);
@@ -129,7 +129,7 @@ fn a_large_input_arrives_whole_and_an_oversized_line_stops_it() {
 #[test]
 fn a_follower_sees_each_line_as_it_is_typed() {
     let sandbox = Sandbox::new();
-    let cluster = sandbox.cluster(Protocol::Mencius, 3, 1);
+    let cluster = sandbox.cluster(Mode::DEFAULT, 3, 1);
     let rota = |args| sandbox.rota(args).at(&cluster);
     let mut follower = rota(&["read", "s", "--follow", "--limit=3"]).spawn();
     let mut typist = rota(&["append", "s"]).stdin(Stdio::piped()).spawn();
@@ -152,7 +152,7 @@ fn a_follower_sees_each_line_as_it_is_typed() {
 #[test]
 fn a_read_can_start_at_a_time() {
     let sandbox = Sandbox::new();
-    let cluster = sandbox.cluster(Protocol::Mencius, 1, 1);
+    let cluster = sandbox.cluster(Mode::DEFAULT, 1, 1);
     let rota = |args| sandbox.rota(args).at(&cluster);
     rota(&["append", "s"]).input("old").ok();
     // Records are stamped to the millisecond.
@@ -167,15 +167,15 @@ fn a_read_can_start_at_a_time() {
     rota(&["read", "other", "--since=1h"]).fails(&["no stream \"other\""]);
 }
 
-fn status_tells_what_is_down(protocol: Protocol) {
+fn status_tells_what_is_down(mode: Mode) {
     let sandbox = Sandbox::new();
-    let mut cluster = sandbox.cluster(protocol, 3, 2);
+    let mut cluster = sandbox.cluster(mode, 3, 2);
     cluster.kill(NodeId(1));
     cluster.wait_ready().unwrap();
     let status = || sandbox.rota(&["status"]).at(&cluster);
-    let lanes = match protocol {
-        Protocol::Mencius => "node 1's lane is revoked, and led by node",
-        _ => "one lane, led by node",
+    let lanes = match mode.protocol.takes_turns() {
+        true => "node 1's lane is revoked, and led by node",
+        false => "one lane, led by node",
     };
     // On a busy machine a live node may miss the short deadline for its report.
     eventually("the table shows one node down", || {
@@ -185,14 +185,14 @@ fn status_tells_what_is_down(protocol: Protocol) {
     eventually("the JSON shows one node down", || {
         let report = status().json();
         assert_eq!(report["takes_writes"], true);
-        assert_eq!(report["protocol"], protocol.to_string());
+        assert_eq!(report["protocol"], mode.protocol.to_string());
         [0, 1, 2].map(|node| &report["nodes"][node]["reachable"]) == [false, true, true]
     });
 }
 
-fn an_append_that_loses_its_quorum_accounts_for_every_line(protocol: Protocol) {
+fn an_append_that_loses_its_quorum_accounts_for_every_line(mode: Mode) {
     let sandbox = Sandbox::new();
-    let mut cluster = sandbox.cluster(protocol, 3, 1);
+    let mut cluster = sandbox.cluster(mode, 3, 1);
     let client = client_of(&cluster, NodeId(1));
     let append = sandbox.rota(&["append", "s", "--json", "--timeout=4s"]);
     let mut append = append.at(&cluster).stdin(Stdio::piped()).spawn();

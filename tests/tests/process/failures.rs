@@ -2,23 +2,23 @@
 
 use std::time::{Duration, Instant};
 
-use rota_wire::{ErrorKind, NodeId, Offset, Protocol};
+use rota_wire::{ErrorKind, NodeId, Offset};
 use rustix::process::Signal;
 
 use crate::history::Writers;
-use crate::support::{Sandbox, client_of, read_all, signal};
+use crate::support::{Mode, Sandbox, client_of, read_all, signal};
 
-under_both_protocols!(
-    killing_each_node_and_then_all_loses_and_repeats_nothing,
+under_every_mode!(killing_each_node_and_then_all_loses_and_repeats_nothing);
+under_every_mode_in_the_long_run!(
     a_suspended_node_is_passed_over_and_catches_up,
     every_size_of_cluster_outlives_a_minority,
     data_survives_sigterm,
     without_a_quorum_a_request_ends_at_its_deadline,
 );
 
-fn killing_each_node_and_then_all_loses_and_repeats_nothing(protocol: Protocol) {
+fn killing_each_node_and_then_all_loses_and_repeats_nothing(mode: Mode) {
     let sandbox = Sandbox::new();
-    let mut cluster = sandbox.cluster(protocol, 3, 2);
+    let mut cluster = sandbox.cluster(mode, 3, 2);
     let nodes = cluster.running();
     let writers = Writers::start(&cluster);
     writers.make_progress();
@@ -41,9 +41,9 @@ fn killing_each_node_and_then_all_loses_and_repeats_nothing(protocol: Protocol) 
     cluster.stop().unwrap();
 }
 
-fn a_suspended_node_is_passed_over_and_catches_up(protocol: Protocol) {
+fn a_suspended_node_is_passed_over_and_catches_up(mode: Mode) {
     let sandbox = Sandbox::new();
-    let mut cluster = sandbox.cluster(protocol, 3, 1);
+    let mut cluster = sandbox.cluster(mode, 3, 1);
     let writers = Writers::start(&cluster);
     for node in cluster.running() {
         writers.make_progress();
@@ -56,10 +56,10 @@ fn a_suspended_node_is_passed_over_and_catches_up(protocol: Protocol) {
     cluster.stop().unwrap();
 }
 
-fn every_size_of_cluster_outlives_a_minority(protocol: Protocol) {
+fn every_size_of_cluster_outlives_a_minority(mode: Mode) {
     for (nodes, shards) in [(1, 4), (5, 2), (7, 1)] {
         let sandbox = Sandbox::new();
-        let mut cluster = sandbox.cluster(protocol, nodes, shards);
+        let mut cluster = sandbox.cluster(mode, nodes, shards);
         let writers = Writers::start(&cluster);
         writers.make_progress();
         for node in 1..=nodes / 2 {
@@ -71,9 +71,9 @@ fn every_size_of_cluster_outlives_a_minority(protocol: Protocol) {
     }
 }
 
-fn data_survives_sigterm(protocol: Protocol) {
+fn data_survives_sigterm(mode: Mode) {
     let sandbox = Sandbox::alone();
-    let cluster = sandbox.cluster(protocol, 3, 2);
+    let cluster = sandbox.cluster(mode, 3, 2);
     let client = client_of(&cluster, NodeId(1));
     client.append_batch("stream", ["a", "b"]).wait().unwrap();
     client.put("kept", "value").wait().unwrap();
@@ -82,7 +82,7 @@ fn data_survives_sigterm(protocol: Protocol) {
     // This fails unless every node exits with 0.
     cluster.stop().unwrap();
 
-    let cluster = sandbox.cluster(protocol, 3, 2);
+    let cluster = sandbox.cluster(mode, 3, 2);
     let client = client_of(&cluster, NodeId(2));
     assert_eq!(client.get("kept").wait().unwrap().unwrap(), "value");
     assert_eq!(client.get("deleted").wait().unwrap(), None);
@@ -91,10 +91,10 @@ fn data_survives_sigterm(protocol: Protocol) {
     cluster.stop().unwrap();
 }
 
-fn without_a_quorum_a_request_ends_at_its_deadline(protocol: Protocol) {
+fn without_a_quorum_a_request_ends_at_its_deadline(mode: Mode) {
     const DEADLINE: Duration = Duration::from_millis(500);
     let sandbox = Sandbox::new();
-    let mut cluster = sandbox.cluster(protocol, 3, 1);
+    let mut cluster = sandbox.cluster(mode, 3, 1);
     let client = client_of(&cluster, NodeId(1));
     client.append("stream", "before").wait().unwrap();
     cluster.kill(NodeId(2));

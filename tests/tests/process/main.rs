@@ -9,4 +9,5 @@ mod commands;
 mod dev;
 mod failures;
 mod history;
+mod leases;
 mod sockets;

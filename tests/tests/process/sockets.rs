@@ -8,11 +8,11 @@ use rota_wire::protocol::{
     BatchBuilder, ClusterId, Command, Frame, Greeting, Message, Origin, PeerHello, Preamble,
     Request, Role, SessionId,
 };
-use rota_wire::{NodeId, Protocol, ShardId};
+use rota_wire::{NodeId, ShardId};
 
-use crate::support::{PATIENCE, Sandbox, client_of, random_bytes, read_all};
+use crate::support::{Mode, PATIENCE, Sandbox, client_of, random_bytes, read_all};
 
-under_both_protocols!(malformed_bytes_close_their_own_connection_and_no_more);
+under_every_mode_in_the_long_run!(malformed_bytes_close_their_own_connection_and_no_more);
 
 /// Sends the bytes, and returns all that the node says until it closes the connection.
 fn exchange(address: &str, parts: &[&[u8]]) -> String {
@@ -64,9 +64,9 @@ fn unchecked_put(key: &[u8], value: &[u8]) -> Vec<u8> {
     Request::Batch(batch).to_frame().encode().to_vec()
 }
 
-fn malformed_bytes_close_their_own_connection_and_no_more(protocol: Protocol) {
+fn malformed_bytes_close_their_own_connection_and_no_more(mode: Mode) {
     let sandbox = Sandbox::new();
-    let mut cluster = sandbox.cluster(protocol, 3, 1);
+    let mut cluster = sandbox.cluster(mode, 3, 1);
     let (target, settings) = (NodeId(3), cluster.settings().clone());
     let client = client_of(&cluster, target);
     client.append("stream", "before").wait().unwrap();

@@ -1,16 +1,19 @@
 //! What the tests share: a place to run in, clusters, and the `rota` command.
 
 mod command;
+#[macro_use]
+mod modes;
 
 use std::sync::{Condvar, Mutex};
 use std::time::{Duration, Instant};
 
 use rota_engine::local::{Launcher, LocalCluster, LocalOptions, ReservedPort};
-use rota_wire::{Client, NodeId, Offset, Protocol, ShardId};
+use rota_wire::{Client, NodeId, Offset, ShardId};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 pub use command::{Rota, Running};
+pub use modes::Mode;
 
 /// The deadline of whatever should succeed. Only a hang reaches it, however busy the machine is.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -21,23 +24,6 @@ const PLACES: usize = 2;
 
 static FREE_PLACES: Mutex<usize> = Mutex::new(PLACES);
 static PLACE_FREED: Condvar = Condvar::new();
-
-/// Makes two tests of each function that takes a [`Protocol`].
-macro_rules! under_both_protocols {
-    ($($test:ident),+ $(,)?) => {$(
-        mod $test {
-            #[test]
-            fn mencius() {
-                super::$test(rota_wire::Protocol::Mencius);
-            }
-
-            #[test]
-            fn raft_star() {
-                super::$test(rota_wire::Protocol::RaftStar);
-            }
-        }
-    )+};
-}
 
 /// One test's directory, and its turn to run nodes.
 pub struct Sandbox {
@@ -85,9 +71,9 @@ impl Sandbox {
     }
 
     /// Starts the sandbox's cluster, with the data of the one before it if there was one.
-    pub fn cluster(&self, protocol: Protocol, nodes: u16, shards: u16) -> LocalCluster {
+    pub fn cluster(&self, mode: Mode, nodes: u16, shards: u16) -> LocalCluster {
         let mut options = LocalOptions::new(launcher(), self.path("cluster"));
-        options.protocol = protocol;
+        (options.protocol, options.reads) = (mode.protocol, mode.reads);
         options.nodes = nodes;
         options.shards = shards;
         options.serve_args = vec![vec!["--cores=none".into()]; nodes.into()];
