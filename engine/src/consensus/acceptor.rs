@@ -65,6 +65,11 @@ impl Acceptor {
         self.acknowledge(cx, Round(0)..self.log.end());
     }
 
+    /// Tells the leader only that it is heard, so that its quorum check outlasts a long transfer.
+    pub fn say_listening(&self, cx: &mut Context<'_>) {
+        cx.send(self.term.node, self.term, LaneMessage::Listening);
+    }
+
     /// Asks an append's sender to go back to `resume`, and to make its log at least `pad_to` long.
     pub fn refuse(
         &self,

@@ -47,6 +47,7 @@ pub struct Lanes {
     /// In order of id.
     connected: Vec<NodeId>,
     disk: Health,
+    lagging: bool,
     effects: Vec<Effect>,
 }
 
@@ -88,6 +89,7 @@ impl Lanes {
             reserved: ceiling,
             connected: Vec::new(),
             disk: Health::default(),
+            lagging: false,
             effects: Vec::new(),
         };
         if protocol.takes_turns() {
@@ -260,6 +262,21 @@ impl Lanes {
         }
     }
 
+    /// A long message is on its way in from `peer`.
+    pub fn peer_sending(&mut self, now: Duration, peer: NodeId) {
+        for lane in self.ids() {
+            self.with(now, lane, |participant, cx| {
+                participant.peer_sending(cx, peer)
+            });
+        }
+    }
+
+    /// Says whether what this node waits for may be on its way to it, so that the wait is nobody
+    /// else's fault.
+    pub fn set_lagging(&mut self, lagging: bool) {
+        self.lagging = lagging;
+    }
+
     /// It is time for `peer` to hear from this node.
     pub fn heartbeat(&mut self, now: Duration, peer: NodeId) {
         for lane in self.ids() {
@@ -419,6 +436,7 @@ impl Lanes {
             frontier,
             reserved,
             disk_stalled: self.disk.stalled,
+            lagging: self.lagging,
             participants,
         }
     }

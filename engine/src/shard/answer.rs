@@ -4,7 +4,7 @@ use rota_wire::Offset;
 use rota_wire::protocol::{Answer, Blob, Command, Found, Response};
 
 use super::loader::Loaded;
-use crate::state::RecordRun;
+use crate::state::{Position, RecordRun};
 
 /// An answer in the making.
 #[derive(Debug, Default)]
@@ -41,19 +41,30 @@ impl AnswerBuilder {
         runs: &[RecordRun],
         loaded: &Loaded,
     ) {
-        let records = runs.iter().map_while(|run| {
-            let batch = &loaded.get(&run.position.slot)?.batches()[usize::from(run.position.batch)];
-            let Some(Command::Append { records, .. }) = batch.commands().nth(run.command.into())
-            else {
-                unreachable!("{run:?} is not an append");
+        let mut found = Vec::with_capacity(runs.len());
+        for same_batch in runs.chunk_by(|a, b| a.position == b.position) {
+            let Position { slot, batch } = same_batch[0].position;
+            let Some(value) = loaded.get(&slot) else {
+                break;
             };
-            Some(records.skip(run.skipped as usize).take(run.count as usize))
-        });
-        let runs: Vec<_> = records.collect();
+            // One pass over the commands serves all the batch's runs, however many others lie between.
+            let mut commands = value.batches()[usize::from(batch)]
+                .commands()
+                .zip(0..=u16::MAX);
+            for run in same_batch {
+                let Some((Command::Append { records, .. }, _)) =
+                    commands.find(|(_, place)| *place == run.command)
+                else {
+                    unreachable!("{run:?} is not an append");
+                };
+                found.push(records.skip(run.skipped as usize).take(run.count as usize));
+            }
+        }
         self.bytes
-            .reserve_exact(runs.iter().cloned().flatten().map(<[u8]>::len).sum());
+            .reserve_exact(found.iter().cloned().flatten().map(<[u8]>::len).sum());
         let before = self.ends.len();
-        runs.into_iter()
+        found
+            .into_iter()
             .flatten()
             .for_each(|record| self.push_item(record));
         let count = (self.ends.len() - before) as u32;

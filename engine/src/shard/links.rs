@@ -19,6 +19,8 @@ struct Peer {
 #[derive(Debug)]
 pub(super) struct Links {
     peers: Vec<Peer>,
+    /// Until when a long message counts as on its way in.
+    transfer_until: Duration,
     outputs: VecDeque<Output>,
 }
 
@@ -33,6 +35,7 @@ impl Links {
             .collect();
         Self {
             peers,
+            transfer_until: Duration::ZERO,
             outputs: VecDeque::new(),
         }
     }
@@ -63,6 +66,17 @@ impl Links {
             let (progress, until) = peer.report.as_ref()?;
             (now < *until).then_some((peer.node, progress))
         })
+    }
+
+    pub fn note_transfer(&mut self, until: Duration) {
+        self.transfer_until = until;
+    }
+
+    /// Whether `slot` may be in a message that is arriving, or can be fetched from a peer.
+    pub fn may_bring(&self, now: Duration, slot: Slot) -> bool {
+        let has_it =
+            |progress: &Progress| progress.chosen.get(slot.lane.index()) > Some(&slot.round);
+        now < self.transfer_until || self.reports(now).any(|(_, progress)| has_it(progress))
     }
 
     /// Drops the message if there is no connection. Its horizon is filled in as it leaves.

@@ -123,20 +123,13 @@ impl Shard {
 
     /// A message has arrived from a peer.
     pub fn handle_peer(&mut self, now: Now, from: NodeId, message: PeerMessage) {
-        let PeerMessage {
-            epoch,
-            horizon,
-            body,
-        } = message;
-        let known = |slot: Slot| slot.epoch == epoch && self.lanes.has(slot.lane);
-        if epoch != Epoch::default() || !horizon.is_none_or(known) || !self.links.is_peer(from) {
+        if !self.is_plausible(from, &message) {
             return;
         }
+        let PeerMessage { horizon, body, .. } = message;
         let now = now.monotonic;
         self.lanes.observe(horizon);
         match body {
-            PeerBody::Lane { lane, .. } | PeerBody::Fetch { lane, .. } if !self.lanes.has(lane) => {
-            }
             PeerBody::Lane {
                 lane,
                 term,
@@ -168,6 +161,16 @@ impl Shard {
                 self.barriers.handle_reply(from, nonce, horizon, leased)
             }
             PeerBody::Aside(aside) => self.lanes.handle_aside(now, from, &aside),
+        }
+    }
+
+    /// Part of a message has arrived from a peer, and no whole one for a heartbeat or more. Saying so
+    /// keeps a large record on a slow link from passing for a failure.
+    pub fn handle_peer_sending(&mut self, now: Now, peer: NodeId) {
+        if self.links.is_peer(peer) {
+            self.lanes.peer_sending(now.monotonic, peer);
+            self.links
+                .note_transfer(now.monotonic + self.config.tuning.election_timeout / 2);
         }
     }
 
@@ -238,6 +241,8 @@ impl Shard {
         }
         let time = now.monotonic;
         self.lanes.set_disk(self.journal.health(time));
+        self.lanes
+            .set_lagging(self.links.may_bring(time, self.lanes.frontier()));
         self.run_heartbeat(time);
         loop {
             self.release_durable(time);
@@ -327,6 +332,31 @@ impl Shard {
     /// The first slot that is not applied.
     pub fn frontier(&self) -> Slot {
         self.lanes.frontier()
+    }
+
+    /// Whether a message can be from a member of this cluster. One that is absurdly far ahead would be
+    /// believed, written down and passed on, and leave no room for any later round or term.
+    fn is_plausible(&self, from: NodeId, message: &PeerMessage) -> bool {
+        const LEAP_MAX: u64 = 1 << 44;
+        let known = |lane| self.lanes.has(lane);
+        let body_fits = match message.body {
+            PeerBody::Lane { lane, term, .. } => {
+                known(lane)
+                    && term
+                        .number
+                        .saturating_sub(self.lanes.state(lane).term.number)
+                        < LEAP_MAX
+            }
+            PeerBody::Fetch { lane, .. } => known(lane),
+            _ => true,
+        };
+        body_fits
+            && self.links.is_peer(from)
+            && message.epoch == Epoch::default()
+            && message
+                .horizon
+                .is_none_or(|slot| slot.epoch == message.epoch && known(slot.lane))
+            && message.latest_round() < self.lanes.frontier().round + LEAP_MAX
     }
 
     fn set_connected(&mut self, now: Now, peer: NodeId, connected: bool) {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use rota_wire::Offset;
 use rota_wire::limits::{CONNECTION_QUERIES_MAX, READ_WAIT_MAX};
-use rota_wire::protocol::{Batch, Command, Found};
+use rota_wire::protocol::{Batch, Command, Found, Value};
 
 use super::ClientId;
 use super::answer::AnswerBuilder;
@@ -212,7 +212,7 @@ impl Reads {
         connection: &mut Connection,
         sources: &mut Sources<'_>,
     ) {
-        let mut sent_bytes = 0;
+        let mut spent_bytes = 0;
         loop {
             if let Some(loading) = &connection.loading {
                 let Some(loaded) = sources.loader.take(loading.load) else {
@@ -227,7 +227,12 @@ impl Reads {
                 } = connection.loading.take().expect("it was just seen");
                 let mut answer = AnswerBuilder::default();
                 answer.push_records(first, end, &runs, &loaded);
-                sent_bytes += answer.weight();
+                // What a read costs is the slots that it goes through, however little it finds there.
+                spent_bytes += loaded
+                    .values()
+                    .flat_map(Value::batches)
+                    .map(Batch::weight)
+                    .sum::<usize>();
                 sources.links.respond(client, answer.finish(query.id));
                 query.done += 1;
                 connection.put_back(query);
@@ -241,13 +246,13 @@ impl Reads {
             let Some(mut query) = connection.queue.pop_front_if(ready) else {
                 return;
             };
-            if sent_bytes >= self.chunk_bytes {
+            if spent_bytes >= self.chunk_bytes {
                 self.unfinished = true;
                 return connection.put_back(query);
             }
             match self.run(client, &mut query, sources) {
                 Served::Answered(bytes) => {
-                    sent_bytes += bytes;
+                    spent_bytes += bytes;
                     connection.put_back(query);
                 }
                 Served::Load { .. } if !sources.loader.admits() => {

@@ -38,6 +38,7 @@ pub(super) fn replay(
         index: SlotIndex::new(&lanes),
         lanes,
         staged: Vec::new(),
+        gathered: None,
     };
 
     while let Some((location, frame)) = recovery.next_frame()? {
@@ -45,11 +46,10 @@ pub(super) fn replay(
         record
             .and_then(|record| replay.take(location, record))
             .map_err(|reason| inconsistent(format!("{reason}, at {location:?}")))?;
-        while let Some((slot, value)) = replay.lanes.next_value() {
-            applier.apply(slot, &value, |_, _| {});
-        }
-        replay.lanes.trim();
+        replay.apply(applier);
     }
+    replay.flush();
+    replay.apply(applier);
     replay.keep(&promises).map_err(inconsistent)?;
     Ok((replay.lanes, replay.index, recovery.finish()?))
 }
@@ -59,7 +59,20 @@ struct Replay {
     index: SlotIndex,
     /// Entries that wait for their install record. A crash may have left some that never get one.
     staged: Vec<(Location, Entry)>,
+    gathered: Option<Gathered>,
 }
+
+/// Consecutive entries, put back together as the one change that they were. A change that fills a hole
+/// moves everything behind the hole, which must not be done once for each entry.
+struct Gathered {
+    lane: LaneId,
+    change: Change,
+    end: Round,
+    locations: Vec<Location>,
+    bytes: usize,
+}
+
+const GATHERED_BYTES_MAX: usize = 1 << 20;
 
 impl Replay {
     fn take(&mut self, location: Location, record: Record) -> Result<(), String> {
@@ -88,7 +101,7 @@ impl Replay {
                     from: slot.round,
                     entries: vec![entry],
                 };
-                self.change(slot, &change, [location])
+                self.change(slot, change, vec![location])
             }
             Record::Install {
                 from,
@@ -109,9 +122,10 @@ impl Replay {
                     from: from.round,
                     entries,
                 };
-                self.change(from, &change, locations)
+                self.change(from, change, locations)
             }
             Record::Commits { epoch, lanes } => {
+                self.flush();
                 for ((term, commit), lane) in lanes.into_iter().zip((0..=u8::MAX).map(LaneId)) {
                     self.check(epoch, lane)?;
                     if commit > self.lanes.log(lane).end() {
@@ -124,21 +138,55 @@ impl Replay {
         }
     }
 
-    fn change(
-        &mut self,
-        at: Slot,
-        change: &Change,
-        locations: impl IntoIterator<Item = Location>,
-    ) -> Result<(), String> {
+    fn change(&mut self, at: Slot, change: Change, locations: Vec<Location>) -> Result<(), String> {
         self.check(at.epoch, at.lane)?;
-        if !self.lanes.log(at.lane).admits(change) {
+        let (end, bytes) = (change.end(), change.entries.iter().map(Entry::weight).sum());
+        let kind = |change: &Change| (change.reason, change.term, change.ballot);
+        if let Some(gathered) = &mut self.gathered
+            && (gathered.lane, gathered.end, kind(&gathered.change))
+                == (at.lane, change.from, kind(&change))
+            && change.reason != Reason::Install
+            && gathered.bytes < GATHERED_BYTES_MAX
+        {
+            gathered.change.entries.extend(change.entries);
+            gathered.locations.extend(locations);
+            (gathered.end, gathered.bytes) = (end, gathered.bytes + bytes);
+            return Ok(());
+        }
+        self.flush();
+        if !self.lanes.log(at.lane).admits(&change) {
             return Err(format!(
                 "slot {at} does not follow from the records before it"
             ));
         }
-        self.lanes.replay(at.lane, change);
-        self.index.update(at.lane, change, locations.into_iter());
+        self.gathered = Some(Gathered {
+            lane: at.lane,
+            change,
+            end,
+            locations,
+            bytes,
+        });
         Ok(())
+    }
+
+    fn flush(&mut self) {
+        if let Some(Gathered {
+            lane,
+            change,
+            locations,
+            ..
+        }) = self.gathered.take()
+        {
+            self.lanes.replay(lane, &change);
+            self.index.update(lane, &change, locations.into_iter());
+        }
+    }
+
+    fn apply(&mut self, applier: &mut Applier) {
+        while let Some((slot, value)) = self.lanes.next_value() {
+            applier.apply(slot, &value, |_, _| {});
+        }
+        self.lanes.trim();
     }
 
     fn keep(&mut self, promises: &Promises) -> Result<(), String> {

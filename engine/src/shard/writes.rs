@@ -92,7 +92,8 @@ impl Writes {
         let id = batch.origin().write_id().expect("only writes come here");
         if let Some(held) = self.held.get_mut(&id) {
             // The client has reconnected before its old connection was seen to close.
-            held.client = client;
+            // That one may still be delivering too, so the reply goes to whichever is newer.
+            held.client = held.client.max(client);
             return;
         }
         self.held_bytes += batch.weight();
@@ -164,7 +165,7 @@ impl Writes {
         if let Some(held) = self.held.remove(&id) {
             self.held_bytes -= held.batch.weight();
 
-            if !held.resent {
+            if now < held.arrived + self.patience(0) {
                 self.resend_doublings = 0;
             }
             if let Some(client) = held.client {
@@ -176,10 +177,11 @@ impl Writes {
     }
 
     /// Covers the losses that nothing announces, such as a forward that its receiver had no room for.
+    /// What this node proposes itself is lost only with its term, and so with the route.
     pub fn resend_overdue(&mut self, now: Duration) {
-        let patience = self.tuning.election_timeout * (2 << self.resend_doublings);
+        let patience = self.patience(self.resend_doublings);
         let overdue = |held: &Held| held.sent.is_some_and(|sent| now >= sent + patience);
-        if self.route.is_some() && self.held.values().any(overdue) {
+        if self.route.and_then(Route::peer).is_some() && self.held.values().any(overdue) {
             self.resend_doublings = RESEND_DOUBLINGS_MAX.min(self.resend_doublings + 1);
             self.resend(EVERY_WRITE);
         }
@@ -222,6 +224,10 @@ impl Writes {
                 }
             }
         }
+    }
+
+    fn patience(&self, doublings: u32) -> Duration {
+        self.tuning.election_timeout * (2 << doublings)
     }
 
     fn take_chunk(&mut self, now: Duration) -> Vec<Batch> {

@@ -103,6 +103,7 @@ pub(super) fn message(message: &PeerMessage) -> String {
         } => {
             let step = match message {
                 LaneMessage::PreVote { .. } => "pre-vote".into(),
+                LaneMessage::Listening => "listening".into(),
                 LaneMessage::PreVoteOk => "pre-vote ok".into(),
                 LaneMessage::RequestVote { .. } => "request vote".into(),
                 LaneMessage::Vote(part) => format!("vote {}", entries(&part.entries)),

@@ -153,7 +153,9 @@ fn check_ends(table: &ArchivedTable, batch_bytes: usize) -> Result<(), WireError
         ordered &= start.to_native() <= end.to_native();
         longest = longest.max(end.to_native().wrapping_sub(start.to_native()));
     }
-    let inside = rest.last().unwrap_or(first).to_native() as usize <= batch_bytes;
+    // Items that covered their own offsets could make an answer twice the size of any batch.
+    let items_bytes = rest.last().unwrap_or(first).to_native() as usize;
+    let inside = items_bytes + table.ends.len() * RECORD_OVERHEAD_BYTES <= batch_bytes;
     WireError::ensure(
         ordered && inside,
         "a batch's offsets are out of order or out of bounds",
@@ -343,5 +345,34 @@ impl BatchBuilder {
     fn push_item(&mut self, item: &[u8]) {
         self.bytes.extend_from_slice(item);
         self.ends.push(self.bytes.len() as u32);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::RecordKind;
+
+    #[test]
+    fn records_may_not_overlap_the_table() {
+        let batch = |record_bytes: u32| {
+            let table = Table {
+                origin: Origin::Session {
+                    session: SessionId(1),
+                    sequence: 0,
+                    answered: 0,
+                },
+                ops: vec![Op::Append {
+                    kind: RecordKind::Bytes,
+                    expected: None,
+                    records: 999,
+                }],
+                ends: (1..=1000).map(|item| item * record_bytes).collect(),
+            };
+            let Ok(bytes) = rkyv::api::high::to_bytes_in::<_, Panic>(&table, vec![b'x'; 1000]);
+            Batch::validate(Blob::new(bytes))
+        };
+        assert!(batch(1).is_ok());
+        assert!(batch(4).is_err());
     }
 }

@@ -39,6 +39,8 @@ pub enum LaneMessage {
     RequestVote {
         /// The candidate's log.
         rank: LogRank,
+        /// How far it has this voter's entries, from the end of `rank`.
+        received: Round,
     },
     /// Paxos's promise.
     Vote(VotePart),
@@ -62,6 +64,8 @@ pub enum LaneMessage {
         /// The length that the leader's log must reach for the sender to take it.
         pad_to: Round,
     },
+    /// The sender is taking the leader's entries, and has nothing to acknowledge yet.
+    Listening,
     /// Entries that are decided, from any node that knows it.
     Chosen {
         /// The ballot under which the sender holds them.
@@ -130,16 +134,20 @@ impl LaneMessage {
         }
     }
 
-    /// The latest round that the message names outside its entries.
+    /// The latest round that the message names or fills.
     pub(super) fn latest_round(&self) -> Round {
+        let filled = self.entries().iter().map(Entry::rounds).sum();
         match self {
-            Self::PreVoteOk
-            | Self::Chosen { .. }
-            | Self::LeaseAsk { .. }
-            | Self::LeaseGrant { .. } => Round(0),
-            Self::PreVote { rank, .. } | Self::RequestVote { rank } => rank.end,
-            Self::Vote(part) => part.end,
-            Self::Append(append) => append.commit.max(append.elected_end).max(append.end),
+            Self::Chosen { from, .. } => *from + filled,
+            Self::PreVoteOk | Self::Listening | Self::LeaseAsk { .. } | Self::LeaseGrant { .. } => {
+                Round(0)
+            }
+            Self::PreVote { rank, .. } => rank.end,
+            Self::RequestVote { rank, received } => rank.end.max(*received),
+            Self::Vote(part) => part.end.max(part.from + filled),
+            Self::Append(append) => [append.commit, append.elected_end, append.end]
+                .into_iter()
+                .fold(append.from + filled, Round::max),
             Self::AppendOk { from, end, .. } => *from.max(end),
             Self::AppendRefused { resume, pad_to, .. } => *resume.max(pad_to),
         }

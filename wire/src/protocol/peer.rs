@@ -129,28 +129,39 @@ impl Message for PeerMessage {
 
     fn from_frame(frame: Frame) -> Result<Self, WireError> {
         let mut decoded: Self = decode_head(&frame.head)?;
-        let mut latest = decoded.horizon.map_or(Round(0), |slot| slot.round);
         match &mut decoded.body {
-            PeerBody::Lane { message, .. } => {
-                latest = latest.max(message.latest_round());
-                if let LaneMessage::Vote(VotePart { from, entries, .. })
-                | LaneMessage::Append(Append { from, entries, .. })
-                | LaneMessage::Chosen { from, entries, .. } = message
-                {
-                    Entry::attach(*from, entries, frame.blobs)?;
-                }
-            }
-            PeerBody::Forward { batches, .. } => {
-                *batches = Entry::writes(frame.blobs.into_iter())?;
-            }
-            PeerBody::Progress(progress) => {
-                latest = progress.chosen.iter().copied().fold(latest, Round::max);
-            }
-            PeerBody::Fetch { from, .. } => latest = latest.max(*from),
-            // Their slots are only ever compared.
-            PeerBody::ReadIndex { .. } | PeerBody::ReadIndexReply { .. } | PeerBody::Aside(_) => {}
+            PeerBody::Lane {
+                message:
+                    LaneMessage::Vote(VotePart { from, entries, .. })
+                    | LaneMessage::Append(Append { from, entries, .. })
+                    | LaneMessage::Chosen { from, entries, .. },
+                ..
+            } => Entry::attach(*from, entries, frame.blobs)?,
+            PeerBody::Forward { batches, .. } => *batches = Entry::writes(frame.blobs.into_iter())?,
+            _ => {}
         }
-        WireError::ensure(latest <= Round::MAX, "a round is out of range")?;
+        WireError::ensure(
+            decoded.latest_round() <= Round::MAX,
+            "a round is out of range",
+        )?;
         Ok(decoded)
+    }
+}
+
+impl PeerMessage {
+    /// The latest round that the receiver might fill, or count from, because of this message.
+    pub fn latest_round(&self) -> Round {
+        let in_body = match &self.body {
+            PeerBody::Lane { message, .. } => Some(message.latest_round()),
+            PeerBody::Progress(progress) => progress.chosen.iter().copied().max(),
+            PeerBody::Fetch { from, .. } => Some(*from),
+            PeerBody::Forward { .. }
+            | PeerBody::ReadIndex { .. }
+            | PeerBody::ReadIndexReply { .. }
+            | PeerBody::Aside(_) => None,
+        };
+        in_body
+            .max(self.horizon.map(|slot| slot.round))
+            .unwrap_or_default()
     }
 }

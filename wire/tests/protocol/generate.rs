@@ -287,7 +287,10 @@ fn lane_message() -> impl Strategy<Value = LaneMessage> {
         match variant {
             0 => LaneMessage::PreVote { rank, forced: flag },
             1 => LaneMessage::PreVoteOk,
-            2 => LaneMessage::RequestVote { rank },
+            2 => LaneMessage::RequestVote {
+                rank,
+                received: from,
+            },
             3 => LaneMessage::Vote(VotePart {
                 ballot,
                 from,

@@ -117,6 +117,8 @@ impl RaftStar {
             me.acknowledge_all(cx);
         } else if append.from > staged_end || append.heartbeat || append.end < end {
             me.refuse(cx, me.term.node, append, staged_end, end);
+        } else {
+            me.say_listening(cx);
         }
     }
 

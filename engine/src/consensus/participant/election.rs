@@ -1,6 +1,7 @@
 //! Phase 1, with a pre-vote before it so that a node that cannot win disturbs nobody.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::time::Duration;
 
 use rota_wire::NodeId;
@@ -90,8 +91,16 @@ impl Participant {
         if let Role::Candidate(Candidate { rank, votes }) = &self.role
             && !votes.get(&peer).is_some_and(Vote::is_whole)
         {
+            let received = votes.get(&peer).map_or(rank.end, |vote| vote.received);
             // Waiting for the disk is what keeps a node from standing in one term twice.
-            cx.send_when_durable(peer, self.me.term, LaneMessage::RequestVote { rank: *rank });
+            cx.send_when_durable(
+                peer,
+                self.me.term,
+                LaneMessage::RequestVote {
+                    rank: *rank,
+                    received,
+                },
+            );
         }
     }
 
@@ -103,6 +112,10 @@ impl Participant {
         rank: LogRank,
         forced: bool,
     ) {
+        if from == self.me.term.node && term == self.me.term {
+            // A leader that asks for votes is one no longer.
+            self.loyal_until = Duration::ZERO;
+        }
         let loyal = self.me.leads || cx.now < self.loyal_until;
         // A complaint about an earlier leader is no reason to depose this one.
         let overruled = forced && term >= self.me.term;
@@ -142,19 +155,38 @@ impl Participant {
         for peer in cx.group.peers() {
             self.ask_again(cx, peer);
         }
-        self.vote(cx, rank);
+        self.vote(cx, self.core.reported(&self.me.log, rank));
     }
 
     /// The paper's ReceiveVote, for this term's candidate.
-    pub(super) fn receive_vote(&mut self, cx: &mut Context<'_>, rank: LogRank) {
+    pub(super) fn receive_vote(&mut self, cx: &mut Context<'_>, rank: LogRank, received: Round) {
         if self.pledge.forbids(cx.now, self.me.term.node).is_some() {
             return;
         }
         if self.core.would_vote_for(&self.me.log, rank) {
-            self.stand_by(cx);
-            self.vote(cx, rank);
+            self.vote_for(cx, rank, received);
         } else if self.leader(cx.now).is_none() {
             self.stand_instead(cx, self.me.term.node);
+        }
+    }
+
+    /// A candidate asks at every heartbeat until it has the whole vote, which on a slow link takes many.
+    /// Only its progress earns it more time, and entries go again only when that has stopped.
+    fn vote_for(&mut self, cx: &mut Context<'_>, rank: LogRank, received: Round) {
+        let mut reported = self.core.reported(&self.me.log, rank);
+        reported.start = reported.start.max(received);
+        let progress = self.voted.is_none_or(|(earlier, _)| received > earlier);
+        let due = self
+            .voted
+            .is_none_or(|(_, again)| !progress && cx.now >= again);
+        if progress {
+            self.stand_by(cx);
+        }
+        if progress || due {
+            self.voted = Some((received, cx.now + cx.tuning.election_timeout / 2));
+        }
+        if due || reported.is_empty() {
+            self.vote(cx, reported);
         }
     }
 
@@ -163,8 +195,7 @@ impl Participant {
         self.election_due = self.election_due.min(cx.turn_after(refused));
     }
 
-    fn vote(&self, cx: &mut Context<'_>, candidate: LogRank) {
-        let reported = self.core.reported(&self.me.log, candidate);
+    fn vote(&self, cx: &mut Context<'_>, reported: Range<Round>) {
         let (start, end) = (reported.start, reported.end);
         let mut chunks: Vec<_> = self
             .me
@@ -208,6 +239,7 @@ impl Participant {
                 from,
                 entries,
             });
+            self.election_due = cx.election_deadline(cx.group.me);
         }
         if candidate
             .votes

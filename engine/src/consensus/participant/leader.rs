@@ -187,6 +187,14 @@ impl Participant {
         }
     }
 
+    pub(super) fn heard_from(&mut self, cx: &Context<'_>, peer: NodeId) {
+        if let Role::Leader(leader) = &mut self.role
+            && let Some(replica) = leader.replica(peer)
+        {
+            replica.heard = cx.now;
+        }
+    }
+
     /// A leader that no majority answers, or whose disk lets it write no more, makes way.
     pub(super) fn check_quorum(&mut self, cx: &mut Context<'_>) {
         let Role::Leader(leader) = &self.role else {

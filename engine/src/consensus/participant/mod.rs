@@ -50,6 +50,8 @@ pub(super) struct Participant {
     election_due: Duration,
     /// Until when this node refuses pre-votes for the sake of its leader or its candidate.
     loyal_until: Duration,
+    /// How much of this node's vote the candidate last had, and when the rest may be sent again.
+    voted: Option<(Round, Duration)>,
     /// What this node has promised a leader that reads under a lease.
     pledge: Pledge,
 }
@@ -64,6 +66,7 @@ impl Participant {
             canvass: None,
             election_due: Duration::ZERO,
             loyal_until: Duration::ZERO,
+            voted: None,
             pledge: Pledge::default(),
         }
     }
@@ -123,7 +126,9 @@ impl Participant {
                 from,
                 entries,
             } => self.learn(cx, ballot, from, &entries),
-            LaneMessage::RequestVote { rank } if from_its_candidate => self.receive_vote(cx, rank),
+            LaneMessage::RequestVote { rank, received } if from_its_candidate => {
+                self.receive_vote(cx, rank, received)
+            }
             LaneMessage::Vote(part) if current => self.count_vote(cx, from, part),
             LaneMessage::Append(append) if from_its_candidate => self.receive_append(cx, &append),
             LaneMessage::Append(append) if append.heartbeat => {
@@ -144,6 +149,7 @@ impl Participant {
             } if current => {
                 self.go_back(cx, from, attempt, resume, pad_to);
             }
+            LaneMessage::Listening if current => self.heard_from(cx, from),
             LaneMessage::LeaseAsk { asked_at } if from_its_candidate => {
                 self.grant_lease(cx, asked_at)
             }
@@ -190,6 +196,19 @@ impl Participant {
         }
     }
 
+    /// A long message is on its way in from `peer`, and whatever else it says waits behind that.
+    pub fn peer_sending(&mut self, cx: &mut Context<'_>, peer: NodeId) {
+        match self.role {
+            Role::Leader(_) => self.heard_from(cx, peer),
+            Role::Candidate(_) => self.election_due = cx.election_deadline(cx.group.me),
+            Role::Follower { .. } if peer == self.me.term.node && cx.now < self.loyal_until => {
+                self.stand_by(cx);
+                self.me.say_listening(cx);
+            }
+            Role::Follower { .. } => {}
+        }
+    }
+
     fn receive_append(&mut self, cx: &mut Context<'_>, append: &Append) {
         if let Role::Follower { heard } = &mut self.role {
             *heard = true;
@@ -216,6 +235,7 @@ impl Participant {
 
     fn raise_term(&mut self, cx: &mut Context<'_>, term: Term) {
         self.me.term = term;
+        self.voted = None;
         self.core.forget_term();
         self.step_down(cx);
         cx.effects.push(Effect::SavePromises);

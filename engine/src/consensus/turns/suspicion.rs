@@ -25,9 +25,10 @@ impl Suspicion {
             horizon,
             ..
         } = *situation;
-        // Time in which this node did not run is nobody else's fault.
+        // Time in which this node did not run, or was still receiving, is nobody else's fault.
         let slept = now > std::mem::replace(&mut self.looked, now) + patience / 2;
-        self.waiting.take_if(|(slot, _)| slept || *slot != frontier);
+        self.waiting
+            .take_if(|(slot, _)| slept || situation.lagging || *slot != frontier);
         if horizon < Some(frontier) {
             return false;
         }
