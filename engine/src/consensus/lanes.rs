@@ -48,6 +48,9 @@ pub struct Lanes {
     connected: Vec<NodeId>,
     disk: Health,
     lagging: bool,
+    /// The first member campaigns as it starts, so that a new cluster does not wait out a timeout.
+    /// Where lanes have owners, each sees to its own.
+    eager: bool,
     effects: Vec<Effect>,
 }
 
@@ -90,6 +93,7 @@ impl Lanes {
             connected: Vec::new(),
             disk: Health::default(),
             lagging: false,
+            eager: false,
             effects: Vec::new(),
         };
         if protocol.takes_turns() {
@@ -149,11 +153,9 @@ impl Lanes {
                 self.optimisations.accepted(Slot::new(round, lane), entry);
             }
             self.with(now, lane, Participant::start);
-            // So that a new cluster does not wait out a timeout. An owner sees to its own lane.
-            if self.owner(lane).is_none() && self.group.place_of(self.group.me) == Some(0) {
-                self.campaign(now, lane, false);
-            }
         }
+        self.eager =
+            self.owner(LaneId(0)).is_none() && self.group.place_of(self.group.me) == Some(0);
     }
 
     /// The lanes.
@@ -344,6 +346,9 @@ impl Lanes {
 
     /// Carries out the optimisations' requests: skips, revocations, lease renewals.
     pub fn act(&mut self, now: Duration) {
+        if std::mem::take(&mut self.eager) {
+            self.campaign(now, LaneId(0), false);
+        }
         loop {
             let situation = self.situation(now, &self.participants);
             match self
