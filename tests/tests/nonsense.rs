@@ -1,0 +1,260 @@
+//! Messages that are well framed and make no sense. They may mislead a replica, but must not end its
+//! process, or leave a log that it cannot recover.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use rota_engine::shard::{ClientId, Now, Output, Shard, ShardConfig};
+use rota_storage::{Disk, LogConfig, MemoryDisk, Recovery};
+use rota_wire::protocol::*;
+use rota_wire::{ClusterSettings, Member, NodeId, Offset, Protocol, Reads, ShardId};
+
+/// Draws fields near the replica's own state, where they get past its first checks, or at the limits.
+struct Nonsense<'a> {
+    rng: &'a mut Rng,
+    near: Round,
+    term: Term,
+}
+
+impl Nonsense<'_> {
+    fn round(&mut self) -> Round {
+        match self.rng.u8(..40) {
+            0 => Round(Round::MAX.0 - self.rng.u64(..3)),
+            1..=4 => Round(0),
+            _ => Round((self.near.0 + self.rng.u64(..4)).saturating_sub(self.rng.u64(..4))),
+        }
+    }
+
+    fn term(&mut self) -> Term {
+        let number = match self.rng.u8(..40) {
+            0 => u64::MAX,
+            1 => 0,
+            2..=4 => self.term.number + 1,
+            _ => return self.term,
+        };
+        Term {
+            number,
+            node: NodeId(self.rng.u16(..5)),
+        }
+    }
+
+    fn lane(&mut self) -> LaneId {
+        LaneId(self.rng.u8(..4))
+    }
+
+    fn slot(&mut self) -> Option<Slot> {
+        (self.rng.u8(..4) == 0).then(|| Slot::new(self.round(), self.lane()))
+    }
+
+    fn batch(&mut self) -> Batch {
+        BatchBuilder::default().finish(Origin::Open {
+            nonce: self.rng.u64(..4),
+        })
+    }
+
+    fn entries(&mut self) -> Vec<Entry> {
+        let count = self.rng.u8(..4);
+        let entry = |_| match self.rng.u8(..4) {
+            0 => Entry::Noop(self.rng.u64(1..4)),
+            1 => Entry::Skip(self.rng.u64(1..4)),
+            _ => Entry::Value(Value::new(self.rng.u64(..), [self.batch()])),
+        };
+        (0..count).map(entry).collect()
+    }
+
+    fn lane_message(&mut self) -> LaneMessage {
+        let (ballot, from, end, entries) =
+            (self.term(), self.round(), self.round(), self.entries());
+        let (rank, attempt) = (LogRank { ballot, end }, self.rng.u32(..3));
+        let asked_at = if self.rng.bool() {
+            Duration::MAX
+        } else {
+            Duration::ZERO
+        };
+        match self.rng.u8(..16) {
+            0 => LaneMessage::PreVote { rank, forced: true },
+            1..=2 => LaneMessage::PreVoteOk,
+            3 => LaneMessage::RequestVote {
+                rank,
+                received: from,
+            },
+            4..=5 => LaneMessage::Vote(VotePart {
+                ballot,
+                from,
+                entries,
+                end,
+            }),
+            6..=7 => LaneMessage::AppendOk {
+                from,
+                end,
+                note: Note(self.rng.u64(..)),
+            },
+            8 => LaneMessage::AppendRefused {
+                attempt,
+                resume: from,
+                pad_to: end,
+            },
+            9 => LaneMessage::Chosen {
+                ballot,
+                from,
+                entries,
+            },
+            10 => LaneMessage::LeaseAsk { asked_at },
+            11 => LaneMessage::LeaseGrant { asked_at },
+            _ => {
+                let (previous, commit, elected_end) = (self.term(), self.round(), self.round());
+                let heartbeat = self.rng.bool();
+                LaneMessage::Append(Append {
+                    from,
+                    previous,
+                    ballot,
+                    entries,
+                    commit,
+                    elected_end,
+                    end,
+                    attempt,
+                    heartbeat,
+                })
+            }
+        }
+    }
+
+    fn message(&mut self, lane: LaneId) -> PeerMessage {
+        let ask = Ask {
+            life: 0,
+            at: Duration::MAX,
+        };
+        let body = match self.rng.u8(..20) {
+            0 => PeerBody::Forward {
+                relayed: self.rng.bool(),
+                batches: vec![self.batch()],
+            },
+            1 => PeerBody::Progress(Progress {
+                chosen: (0..self.lane().0).map(|_| self.round()).collect(),
+                takes_writes: true,
+            }),
+            2..=3 => PeerBody::Fetch {
+                lane: self.lane(),
+                from: self.round(),
+            },
+            4 => PeerBody::ReadIndexReply {
+                nonce: 0,
+                leased: self.slot(),
+            },
+            5 => PeerBody::Aside(Aside::LeaseAsk {
+                ask,
+                applied: self.slot(),
+            }),
+            6 => PeerBody::Aside(Aside::LeaseReply {
+                ask,
+                index: self.slot(),
+            }),
+            _ => PeerBody::Lane {
+                lane,
+                term: self.term(),
+                message: self.lane_message(),
+            },
+        };
+        PeerMessage {
+            epoch: Epoch(0),
+            horizon: self.slot(),
+            body,
+        }
+    }
+}
+
+/// Returns how many slots the replica was talked into applying.
+fn pester(protocol: Protocol, reads: Reads, seed: u64) -> u64 {
+    let members = (1..=3).map(|id| Member::new(NodeId(id), format!("node-{id}:1")));
+    let mut settings = ClusterSettings::new("pestered", members.collect(), 1).unwrap();
+    (settings.protocol, settings.reads) = (protocol, reads);
+    let (node, shard, segment_bytes) = (NodeId(1), ShardId(0), 1 << 20);
+    let log = LogConfig {
+        cluster: ClusterId::of("pestered"),
+        node,
+        shard,
+        segment_bytes,
+        seed,
+        label: "disk".into(),
+    };
+    let mut config = ShardConfig::new(settings, node, shard, seed);
+    (
+        config.tuning.cache_bytes,
+        config.tuning.chunk_bytes,
+        config.tuning.reserve_rounds,
+    ) = (600, 300, 4);
+    let (mut disk, mut rng, mut now) =
+        (MemoryDisk::new(seed), Rng::with_seed(seed), Now::default());
+    rota_storage::format(&mut disk, &log).unwrap();
+
+    let mut applied = 0;
+    for _life in 0..3 {
+        let recovery = Recovery::start(&mut disk, log.clone()).unwrap();
+        let mut shard = Shard::recover(config.clone(), recovery, now).unwrap();
+        (2..=3).for_each(|peer| shard.handle_peer_connected(now, NodeId(peer)));
+        for step in 0..500 {
+            now.monotonic += Duration::from_millis(rng.u64(..30));
+            let lane = LaneId(rng.u8(..shard.lanes().len() as u8));
+            let state = shard.lanes().nth(lane.index()).unwrap();
+            let near = if rng.bool() {
+                state.log.end()
+            } else {
+                state.log.commit()
+            };
+            let from = if state.term.node == node {
+                NodeId(rng.u16(2..=3))
+            } else {
+                state.term.node
+            };
+            let message = Nonsense {
+                rng: &mut rng,
+                near,
+                term: state.term,
+            }
+            .message(lane);
+            if let Ok(message) = PeerMessage::from_frame(message.to_frame()) {
+                shard.handle_peer(
+                    now,
+                    if rng.u8(..8) == 0 { NodeId(2) } else { from },
+                    message,
+                );
+            }
+            if step % 50 == 0 {
+                let mut query = BatchBuilder::default();
+                query.push(Command::Read {
+                    stream: b"s",
+                    from: Offset(u64::MAX),
+                    limit: u32::MAX,
+                    wait: true,
+                });
+                shard.handle_batch(now, ClientId(0), query.finish(Origin::Query { id: 0 }));
+                shard.campaign(now, lane, true);
+            }
+            shard.step(now).unwrap();
+            std::iter::from_fn(|| shard.poll_io()).for_each(|request| disk.submit(request));
+            disk.poll()
+                .into_iter()
+                .for_each(|done| shard.handle_io(done).unwrap());
+            while let Some(output) = shard.poll_output() {
+                if let Output::Peer(_, message) = output {
+                    PeerMessage::from_frame(message.to_frame())
+                        .expect("its peers could read what it sends");
+                }
+            }
+        }
+        applied = shard.status(now).applied_slots;
+        disk.power_cut();
+    }
+    applied
+}
+
+#[test]
+fn a_replica_outlives_any_messages() {
+    for (protocol, reads) in Protocol::combinations() {
+        let applied: u64 = (0..12).map(|seed| pester(protocol, reads, seed)).sum();
+        assert!(
+            applied > 0,
+            "nothing got through to {protocol} with {reads}"
+        );
+    }
+}
