@@ -113,10 +113,9 @@ impl Client {
                     history.reply(place, reply);
                 }
             }
-            Response::Written(WriteId::Session(_, sequence), Verdict::OutOfOrder { expected })
-                if !self.writes.contains_key(&expected) =>
-            {
-                return Ok(vec![self.writes[&sequence].1.clone()]);
+            Response::Written(WriteId::Session(_, sequence), Verdict::OutOfOrder { expected }) => {
+                let lost = self.writes.range(expected.min(sequence)..=sequence);
+                return Ok(lost.map(|(_, (_, batch))| batch.clone()).collect());
             }
             Response::Answer(answer) => {
                 let place = answer.id as usize;
@@ -124,7 +123,7 @@ impl Client {
                     history.reply(place, decode(&history.calls()[place].action, &answer)?);
                 }
             }
-            // A node that holds the missing batch must mend the gap by itself.
+
             unexpected => bail!("a client got {unexpected:?}"),
         }
         Ok(Vec::new())
