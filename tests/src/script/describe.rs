@@ -13,7 +13,10 @@ fn list(parts: impl IntoIterator<Item = String>, separator: &str) -> String {
 }
 
 fn quoted(texts: &[Text]) -> String {
-    list(texts.iter().map(|text| format!("{text:?}")), " ")
+    list(
+        texts.iter().map(|text| format!("{:?}", text.trim_end())),
+        " ",
+    )
 }
 
 pub(super) fn call(call: &Call) -> String {
@@ -38,7 +41,7 @@ pub(super) fn call(call: &Call) -> String {
 }
 
 fn batch(batch: &Batch) -> String {
-    let text = |bytes: &[u8]| format!("{:?}", String::from_utf8_lossy(bytes));
+    let text = |bytes: &[u8]| format!("{:?}", String::from_utf8_lossy(bytes).trim_end());
     let command = |command: Command<'_>| match command {
         Command::Append { records, .. } => list(records.map(text), "+"),
         Command::Put { value, .. } => text(value),

@@ -1,34 +1,18 @@
 //! A world in which nothing moves unless the script says so.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
+use rota_storage::MemoryDisk;
 use rota_wire::NodeId;
-use rota_wire::protocol::{LaneId, PeerBody, PeerMessage};
 
-use crate::world::{Packet, World};
+use super::filter::{Filter, InFlight};
+use crate::world::{Failure, Packet, World};
 
 /// Time passes in steps of this length, with everything settled in between.
 const TICK: Duration = Duration::from_millis(5);
 const SETTLE_ROUNDS_MAX: usize = 10_000;
-
-/// Some of the messages between nodes.
-#[derive(Clone, Debug)]
-pub(super) struct Filter {
-    pub from: Vec<NodeId>,
-    pub to: Vec<NodeId>,
-    pub lanes: Option<Vec<LaneId>>,
-}
-
-impl Filter {
-    pub fn matches(&self, (from, to, message): &InFlight) -> bool {
-        let in_lane = |lanes: &Vec<LaneId>| matches!(message.body, PeerBody::Lane { lane, .. } | PeerBody::Fetch { lane, .. } if lanes.contains(&lane));
-        self.from.contains(from) && self.to.contains(to) && self.lanes.as_ref().is_none_or(in_lane)
-    }
-}
-
-pub(super) type InFlight = (NodeId, NodeId, PeerMessage);
 
 /// A world, and the messages in flight between its nodes.
 pub struct Stage {
@@ -39,22 +23,56 @@ pub struct Stage {
     pub(super) cuts: Vec<Filter>,
     /// Messages that stay in flight when things settle.
     pub(super) holds: Vec<Filter>,
-    pub(super) held_disks: BTreeSet<NodeId>,
+    /// The sides of a partition.
+    pub(super) groups: Vec<Vec<NodeId>>,
     pub(super) paused: BTreeSet<NodeId>,
+    /// Each held disk as it was when it stopped, which is what a crash leaves of it.
+    held_disks: BTreeMap<NodeId, MemoryDisk>,
 }
 
 impl Stage {
     /// With nothing in flight, and nothing wrong.
     pub fn new(world: World) -> Self {
-        let (in_flight, cuts, holds, held_disks, paused) = Default::default();
+        let (in_flight, cuts, holds, groups, paused, held_disks) = Default::default();
         Self {
             world,
             in_flight,
             cuts,
             holds,
-            held_disks,
+            groups,
             paused,
+            held_disks,
         }
+    }
+
+    /// Says whether the disk was running.
+    pub(super) fn hold_disk(&mut self, node: NodeId) -> bool {
+        let disk = self.world.node(node).disk.clone();
+        self.held_disks.insert(node, disk).is_none()
+    }
+
+    /// Says whether the disk was held.
+    pub(super) fn release_disk(&mut self, node: NodeId) -> bool {
+        self.held_disks.remove(&node).is_some()
+    }
+
+    /// Lets a held disk complete `count` requests.
+    pub(super) fn step_disk(&mut self, node: NodeId, count: usize) -> Result<()> {
+        ensure!(self.release_disk(node), "the disk is not held");
+        for _ in 0..count {
+            self.world.step(node)?;
+            ensure!(self.world.complete_io(node)?, "the disk has no more to do");
+        }
+        self.hold_disk(node);
+        Ok(())
+    }
+
+    pub(super) fn fail(&mut self, node: NodeId, failure: Failure) {
+        if let Some(disk) = self.held_disks.remove(&node) {
+            *self.world.disk_mut(node) = disk;
+        }
+        self.paused.remove(&node);
+        self.world.fail(node, failure);
     }
 
     /// Lets every node that runs act, sync its disk and talk with its clients, until only messages
@@ -64,7 +82,7 @@ impl Stage {
         while std::mem::take(&mut busy) {
             for id in self.world.ids().filter(|id| !self.paused.contains(id)) {
                 self.world.step(id)?;
-                busy |= !self.held_disks.contains(&id) && self.world.complete_io(id)?;
+                busy |= !self.held_disks.contains_key(&id) && self.world.complete_io(id)?;
                 busy |= self
                     .world
                     .next_wake(id)
@@ -82,11 +100,7 @@ impl Stage {
                 }
             }
         }
-        let lost = |message: &InFlight| {
-            self.world.shard(message.1).is_none()
-                || self.cuts.iter().any(|cut| cut.matches(message))
-        };
-        self.in_flight.retain(|message| !lost(message));
+        self.take_if(usize::MAX, Self::is_lost);
         Ok(())
     }
 
@@ -104,30 +118,52 @@ impl Stage {
 
     /// Delivers all that can be delivered, and all that it causes, while the clock stands still.
     pub fn settle(&mut self) -> Result<()> {
+        self.settle_only(&Filter::default())
+    }
+
+    pub(super) fn settle_only(&mut self, filter: &Filter) -> Result<()> {
         self.run_locally()?;
         for _ in 0..SETTLE_ROUNDS_MAX {
             let messages = self.take_if(usize::MAX, |stage, message| {
-                !stage.paused.contains(&message.1)
-                    && !stage.holds.iter().any(|hold| hold.matches(message))
+                filter.matches(message)
+                    && !stage.paused.contains(&message.1)
+                    && !stage.is_held(message)
             });
             if messages.is_empty() {
                 return Ok(());
             }
             self.deliver(messages)?;
         }
-        ensure!(self.in_flight.is_empty(), "the nodes never stop talking");
-        Ok(())
+        bail!("the nodes never stop talking")
     }
 
     /// Lets time pass, settling all the while.
     pub fn pass(&mut self, time: Duration) -> Result<()> {
-        let until = self.world.now + time;
+        self.pass_until(time, |_| false)
+    }
+
+    pub(super) fn pass_until(
+        &mut self,
+        limit: Duration,
+        done: impl Fn(&World) -> bool,
+    ) -> Result<()> {
+        let until = self.world.now + limit;
         self.settle()?;
-        while self.world.now < until {
+        while self.world.now < until && !done(&self.world) {
             self.world.now = until.min(self.world.now + TICK);
             self.settle()?;
         }
         Ok(())
+    }
+
+    fn is_held(&self, message: &InFlight) -> bool {
+        self.holds.iter().any(|hold| hold.matches(message))
+    }
+
+    fn is_lost(&self, message @ (from, to, _): &InFlight) -> bool {
+        let parts = |group: &Vec<NodeId>| group.contains(from) != group.contains(to);
+        let cut = self.groups.iter().any(parts) || self.cuts.iter().any(|cut| cut.matches(message));
+        self.world.shard(*to).is_none() || (cut && !self.is_held(message))
     }
 
     fn take_if(

@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use rota_engine::consensus::Optimisation;
 use rota_engine::shard::{ClientId, Now, Output, Shard, ShardConfig, Tuning};
-use rota_storage::Disk;
+use rota_storage::{Disk, MemoryDisk};
 use rota_wire::protocol::{Batch, Message, PeerBody, PeerMessage, Request, Response};
 use rota_wire::{ClusterSettings, Member, NodeId, Protocol, Reads, ShardId};
 
@@ -139,6 +139,11 @@ impl World {
     /// A node's machine.
     pub fn node(&self, id: NodeId) -> &Node {
         &self.nodes[&id]
+    }
+
+    /// A node's disk, to tamper with.
+    pub fn disk_mut(&mut self, id: NodeId) -> &mut MemoryDisk {
+        &mut self.nodes.get_mut(&id).expect("the node exists").disk
     }
 
     /// A node's replica, if it is running.
@@ -322,11 +327,16 @@ impl World {
         self.clients.len() - 1
     }
 
-    /// Moves a client to `node`, if that is up, and resends all that has no reply.
-    pub fn connect(&mut self, client: usize, node: NodeId) {
+    /// Closes a client's connection, if it has one.
+    pub fn disconnect(&mut self, client: usize) {
         if let Some((old, connection)) = self.clients[client].connection.take() {
             self.with_shard(old, |shard, _| shard.handle_client_closed(connection));
         }
+    }
+
+    /// Moves a client to `node`, if that is up, and resends all that has no reply.
+    pub fn connect(&mut self, client: usize, node: NodeId) {
+        self.disconnect(client);
         if self.shard(node).is_some() {
             self.connections += 1;
             self.clients[client].connection = Some((node, ClientId(self.connections)));
