@@ -45,6 +45,11 @@ impl<'a> Situation<'a> {
         self.participants[lane.index()].acceptor()
     }
 
+    /// Whether `lane` has a leader that is this node or has been heard from lately.
+    pub fn hears_leader(&self, lane: LaneId) -> bool {
+        self.participants[lane.index()].leader(self.now).is_some()
+    }
+
     /// How far `lane` must be filled before the horizon can be applied.
     pub fn needed(&self, lane: LaneId) -> Round {
         self.horizon

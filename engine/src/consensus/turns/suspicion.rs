@@ -29,7 +29,10 @@ impl Suspicion {
         let slept = now > std::mem::replace(&mut self.looked, now) + patience / 2;
         self.waiting
             .take_if(|(slot, _)| slept || situation.lagging || *slot != frontier);
-        if horizon < Some(frontier) {
+        // Silence may be this node's own isolation. It is left to the core's pre-vote, which fails
+        // while others hear the leader; a revocation would overrule them once the links are back.
+        if horizon < Some(frontier) || !situation.hears_leader(frontier.lane) {
+            self.waiting = None;
             return false;
         }
         let (_, since) = *self.waiting.get_or_insert((frontier, now));
