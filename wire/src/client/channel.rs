@@ -191,6 +191,9 @@ impl Channel {
                     if handled.map_err(|error| Fault::Lost(error.to_string()))? {
                         self.handle_reply(now);
                     }
+                    if self.session.is_clogged() {
+                        self.start_over();
+                    }
                 }
             }
         }
@@ -321,7 +324,7 @@ impl Channel {
             _ if self.faults().all(Fault::is_definite) => {
                 Error::new(ErrorKind::Refused, self.describe())
             }
-            Target::Node(node, _) if !self.faults().any(Fault::is_silence) => {
+            Target::Node(node, _) if !self.faults().any(Fault::may_pass) => {
                 let reason = if directory.addresses_of(node).is_empty() {
                     "no node that answers knows its address".into()
                 } else {

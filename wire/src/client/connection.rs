@@ -46,6 +46,8 @@ pub(super) enum Fault {
     OtherCluster(String),
     #[error("refused this client: {0:?}")]
     Refused(String),
+    #[error("is busy: {0:?}")]
+    Busy(String),
 }
 
 impl Fault {
@@ -55,6 +57,11 @@ impl Fault {
             self,
             Self::NotRota(_) | Self::OtherCluster(_) | Self::Refused(_)
         )
+    }
+
+    /// Whether the node may be up, and only slow or overloaded.
+    pub(super) fn may_pass(&self) -> bool {
+        self.is_silence() || matches!(self, Self::Busy(_))
     }
 
     pub(super) fn is_silence(&self) -> bool {
@@ -282,6 +289,7 @@ impl Connection {
         if self.greeted {
             return match Response::from_frame(frame).map_err(|e| self.garbled(&e))? {
                 Response::Refused(reason) => Err(Fault::Lost(format!("it said {reason:?}"))),
+                Response::Busy(reason) => Err(Fault::Busy(reason)),
                 response => Ok(response),
             };
         }
@@ -294,6 +302,7 @@ impl Connection {
                 self.reader.set_frame_bytes_max(FRAME_BYTES_MAX);
                 Ok(topology)
             }
+            (Ok(Response::Busy(reason)), _) => Err(Fault::Busy(reason)),
             // A peer port refuses in the peers' words.
             (Ok(Response::Refused(reason)), _) | (_, Ok(Greeting::Refused(reason))) => {
                 Err(Fault::Refused(reason))

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use super::completion::Completion;
 use super::error::Effect;
-use super::pending::Completion;
 use super::reply::Reply;
 use super::{Error, ErrorKind};
 use crate::Offset;
@@ -94,6 +94,7 @@ pub(super) struct Group {
 pub(super) struct Calls {
     /// Orders the groups of a shard.
     pub(super) serial: u64,
+    /// How many of their commands have no reply yet.
     pub(super) commands: usize,
     pub(super) timeout: Duration,
     pub(super) deadline: Instant,
@@ -112,6 +113,27 @@ impl Calls {
         // A caller that sees its result must find its room in the queue free again.
         self.charge = None;
         self.completion.finish(now, Ok(replies));
+    }
+
+    /// Takes replies for the next reads, as many as are owed and there. Calls that no longer wait
+    /// take theirs too, and drop them.
+    pub(super) fn share(
+        &mut self,
+        now: Instant,
+        replies: &mut impl ExactSizeIterator<Item = Reply>,
+    ) {
+        let replies = replies.take(self.commands);
+        self.commands -= replies.len();
+        if !self.is_waiting() {
+            return replies.for_each(drop);
+        }
+        if self.commands == 0 {
+            self.charge = None;
+        }
+        self.completion.share(now, replies);
+        if self.commands == 0 {
+            self.succeed(now, Vec::new());
+        }
     }
 
     pub(super) fn fail(&mut self, now: Instant, error: Error) {
@@ -189,7 +211,10 @@ impl Sweep {
     }
 
     /// The same for a batch's groups: whether any still waits.
-    pub(super) fn spares_any(&mut self, groups: &mut [Calls]) -> bool {
+    pub(super) fn spares_any<'c>(
+        &mut self,
+        groups: impl IntoIterator<Item = &'c mut Calls>,
+    ) -> bool {
         let mut any = false;
         for calls in groups {
             any |= self.spares(calls);

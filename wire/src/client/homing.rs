@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::channel::{Channel, Target};
+use super::completion::Completion;
 use super::group::{Charge, Draft, Group, Kind};
-use super::pending::Completion;
 use crate::protocol::BatchBuilder;
 use crate::{NodeId, ShardId};
 

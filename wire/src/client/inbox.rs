@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use super::completion::Completion;
 use super::group::{BATCH_BYTES_TARGET, Charge, Draft, Kind};
 use super::pending::Claim;
 use super::{Error, ErrorKind, lock};
@@ -255,10 +256,10 @@ impl State {
         let bytes = GROUP_OVERHEAD_BYTES as u64;
         self.admitted_bytes += bytes;
         Draft {
+            completion: Arc::new(Completion::new(&kind)),
             kind,
             builder: BatchBuilder::with_capacity(capacity),
             timeout,
-            completion: Arc::default(),
             charge: Charge {
                 bytes,
                 released_bytes: self.released_bytes.clone(),

@@ -8,6 +8,7 @@
 mod builder;
 mod channel;
 mod check;
+mod completion;
 mod connection;
 mod directory;
 mod driver;

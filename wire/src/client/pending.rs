@@ -2,47 +2,14 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, OnceLock};
-use std::task::{Context, Poll, Waker};
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::{self, Thread};
 use std::time::Instant;
 
-use super::reply::{Decode, Reply};
+use super::completion::Completion;
+use super::reply::Decode;
 use super::{Error, lock};
-
-/// What the calls of one group share.
-#[derive(Debug, Default)]
-pub(super) struct Completion {
-    finished: OnceLock<Finished>,
-    /// Each waker is put here and taken away by its own [`Pending`]. The I/O thread must never
-    /// own one: glommio's crash the process when they are dropped on another thread.
-    wakers: Mutex<Vec<Option<Waker>>>,
-}
-
-#[derive(Debug)]
-struct Finished {
-    at: Instant,
-    /// One reply for each command.
-    result: Result<Vec<Reply>, Error>,
-}
-
-impl Completion {
-    /// Only the first result counts.
-    pub(super) fn finish(&self, at: Instant, result: Result<Vec<Reply>, Error>) {
-        if self.finished.set(Finished { at, result }).is_ok() {
-            let wakers = lock(&self.wakers);
-            wakers.iter().flatten().for_each(Waker::wake_by_ref);
-        }
-    }
-
-    #[inline]
-    pub(super) fn is_finished(&self) -> bool {
-        self.finished.get().is_some()
-    }
-
-    pub(super) fn has_succeeded(&self) -> bool {
-        (self.finished.get()).is_some_and(|finished| finished.result.is_ok())
-    }
-}
 
 /// Where a call's result will be.
 #[derive(Debug)]
@@ -75,35 +42,49 @@ impl<T> Pending<T> {
     }
 
     /// Blocks this thread until the call has a result, which is by its deadline.
-    pub fn wait(self) -> Result<T, Error> {
-        self.result(self.claim.completion.finished.wait())
+    pub fn wait(mut self) -> Result<T, Error> {
+        if !self.is_ready() {
+            self.register(&Arc::new(Sleeper(thread::current())).into());
+        }
+        loop {
+            match self.result() {
+                Some(result) => return result,
+                None => thread::park(),
+            }
+        }
     }
 
     /// Whether the result is there, so that [`wait`](Self::wait) would not block.
     pub fn is_ready(&self) -> bool {
-        self.claim.completion.is_finished()
+        self.claim.completion.has_result(self.command())
     }
 
     /// When the result arrived, if it has.
     pub fn finished_at(&self) -> Option<Instant> {
-        let finished = self.claim.completion.finished.get();
-        finished.map(|finished| finished.at)
+        self.claim.completion.inspect(self.command(), |at, _| at)
     }
 
-    fn result(&self, finished: &Finished) -> Result<T, Error> {
-        let replies = finished.result.as_ref().map_err(Error::clone)?;
-        replies[self.claim.command as usize].decode(self.decode, self.claim.place)
+    fn command(&self) -> usize {
+        self.claim.command as usize
+    }
+
+    fn result(&self) -> Option<Result<T, Error>> {
+        self.claim.completion.inspect(self.command(), |_, reply| {
+            let reply = reply.map_err(Error::clone)?;
+            reply.decode(self.decode, self.claim.place)
+        })
     }
 
     fn register(&mut self, waker: &Waker) {
+        let command = self.command();
         let mut wakers = lock(&self.claim.completion.wakers);
         let index = *self.waker.get_or_insert_with(|| {
             wakers.push(None);
             wakers.len() as u32 - 1
         });
         let held = &mut wakers[index as usize];
-        if !held.as_ref().is_some_and(|held| held.will_wake(waker)) {
-            let replaced = held.replace(waker.clone());
+        if !held.as_ref().is_some_and(|(_, held)| held.will_wake(waker)) {
+            let replaced = held.replace((command, waker.clone()));
             // Dropping a waker may drop a task, and with it other calls of this completion.
             drop(wakers);
             drop(replaced);
@@ -115,6 +96,15 @@ impl<T> Pending<T> {
             let waker = lock(&self.claim.completion.wakers)[index as usize].take();
             drop(waker);
         }
+    }
+}
+
+/// A thread that is blocked in [`Pending::wait`].
+struct Sleeper(Thread);
+
+impl Wake for Sleeper {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
     }
 }
 
@@ -137,10 +127,9 @@ impl<T> Future for Pending<T> {
             self.register(context.waker());
         }
         // Looking again after registering catches a result that arrived in between.
-        let Some(finished) = self.claim.completion.finished.get() else {
+        let Some(result) = self.result() else {
             return Poll::Pending;
         };
-        let result = self.result(finished);
         self.unregister();
         Poll::Ready(result)
     }
@@ -149,6 +138,7 @@ impl<T> Future for Pending<T> {
 impl<T> Drop for Pending<T> {
     fn drop(&mut self) {
         self.unregister();
+        self.claim.completion.forget(self.command());
     }
 }
 

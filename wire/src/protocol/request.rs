@@ -1,7 +1,7 @@
 //! What clients and nodes say to each other.
 //!
 //! A client sends its preamble and then [`Request`]s, without waiting. The node's first
-//! [`Response`] is a topology or a refusal.
+//! [`Response`] is a topology, a refusal, or word that it is busy.
 
 use rkyv::{Archive, Deserialize, Serialize};
 
@@ -69,6 +69,8 @@ pub enum Response {
     Answer(Answer),
     /// The node's view of this connection's shard.
     Status(ShardStatus),
+    /// Why the node cannot take the connection at the moment. It closes; a later one may succeed.
+    Busy(String),
 }
 
 impl Message for Response {
@@ -126,7 +128,7 @@ pub enum Verdict {
     /// on an earlier connection may have.
     SessionExpired,
     /// A copy of the batch came too early in the log and changed nothing, so it must be sent again,
-    /// after those before it. A node that is catching up may say this of a copy from an earlier try.
+    /// after those before it. Another copy, from this try or an earlier one, may still apply.
     OutOfOrder {
         /// The sequence number that must come next.
         expected: u64,

@@ -58,6 +58,19 @@ impl FrameReader {
         }
     }
 
+    /// Whether bytes have arrived that [`Self::next_frame`] has not returned.
+    pub fn is_mid_frame(&self) -> bool {
+        self.partial.is_some() || !self.staged.is_empty()
+    }
+
+    /// The length of the frame that [`Self::next_frame`] would allocate for, if it would.
+    pub fn upcoming_len(&self) -> Result<Option<usize>, WireError> {
+        let header = self.staging[self.staged.clone()].first_chunk();
+        let header = header.filter(|_| self.partial.is_none());
+        let length = header.map(|header| Frame::length(header, self.frame_bytes_max));
+        length.transpose()
+    }
+
     /// The next whole frame. After an error the stream is of no more use.
     pub fn next_frame(&mut self) -> Result<Option<Frame>, WireError> {
         if self.partial.is_none() {

@@ -185,6 +185,27 @@ fn what_is_not_a_client_port_fails_before_the_deadline() {
 }
 
 #[test]
+fn a_busy_node_is_tried_until_the_deadline() {
+    let mock = Mock::start(1, 1);
+    let busy = Response::Busy("too\nmany".into()).to_frame().encode();
+    let client = mock.client();
+    // Once before the topology is known, and once after.
+    for _ in 0..2 {
+        mock.set(1, Mode::Say(busy.to_vec()));
+        let status = client.status(NodeId(1), ShardId(0));
+        eventually("a timeout named the cause", || {
+            let error = client.with_timeout(BRIEF).get("k").wait().unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::Timeout, "{error}");
+            error.to_string().contains(r#"is busy: "too\nmany""#)
+        });
+        let put = client.put("k", "");
+        mock.set(1, Mode::Serve);
+        assert_eq!(put.wait(), Ok(()));
+        assert_eq!(status.wait().unwrap().node, NodeId(1));
+    }
+}
+
+#[test]
 fn a_node_of_another_cluster_is_no_failover_target() {
     let (ours, theirs) = (Mock::start(3, 1), Mock::named("other", 1, 1));
     ours.state().advertised[1].1 = theirs.addresses[0].clone();

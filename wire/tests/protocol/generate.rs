@@ -240,6 +240,7 @@ pub fn response() -> impl Strategy<Value = Response> {
     prop_oneof![
         topology.prop_map(Response::Topology),
         ".{0,20}".prop_map(Response::Refused),
+        ".{0,20}".prop_map(Response::Busy),
         written(),
         answer().prop_map(Response::Answer),
         status().prop_map(Response::Status),

@@ -85,8 +85,8 @@ impl Follows {
 
     /// Takes an answer that [`awaits`](Self::awaits) has claimed.
     pub(super) fn handle(&mut self, now: Instant, answer: Answer) -> Result<(), WireError> {
-        let (id, mut replies) = (answer.id, Vec::new());
-        read_answer(&self.sent[&id].0, answer, &mut replies)?;
+        let id = answer.id;
+        let mut replies = read_answer(&self.sent[&id].0, 0, answer)?;
         let reply = replies.pop().ok_or(MISFIT)?;
         let (_, mut follow) = self.sent.remove(&id).expect("it was just found");
         match reply {

@@ -111,7 +111,7 @@ impl Session {
             }
             Response::Answer(answer) => self.reads.handle(now, answer),
             Response::Status(status) => Ok(self.errands.handle_status(now, status)),
-            Response::Topology(_) | Response::Refused(_) => Ok(false),
+            Response::Topology(_) | Response::Refused(_) | Response::Busy(_) => Ok(false),
         }
     }
 
@@ -163,6 +163,11 @@ impl Session {
             && self.small_batches() < SMALL_BATCHES_MAX
             && self.writes.has_room()
             && self.reads.has_room()
+    }
+
+    /// Whether to start on a new connection, which is the only way to call off a query.
+    pub(super) fn is_clogged(&self) -> bool {
+        self.reads.is_clogged()
     }
 
     /// Whether changing nodes would repeat nothing but follows.

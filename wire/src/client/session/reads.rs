@@ -6,13 +6,17 @@ use std::time::Instant;
 
 use crate::Offset;
 use crate::client::Page;
-use crate::client::group::{Calls, Sweep, deal};
+use crate::client::group::{Calls, Sweep};
 use crate::client::page::item_range;
 use crate::client::reply::Reply;
-use crate::protocol::{Answer, Batch, Command, Found, Origin, WireError};
+use crate::protocol::{Answer, Batch, BatchBuilder, Command, Found, Origin, WireError};
 
 /// How many of a connection's queries may be batches of reads. The rest are for follows.
 pub(super) const READ_QUERIES_MAX: usize = 64;
+
+/// Once this much has arrived for calls that have ended, a new connection is quicker than waiting
+/// for the rest.
+const WASTED_BYTES_MAX: usize = 16 << 20;
 
 pub(super) const MISFIT: WireError = WireError::Malformed("an answer does not fit its query");
 
@@ -21,30 +25,54 @@ pub(super) struct Reads {
     queries: VecDeque<Query>,
     /// The last answer, or the query that ended a time with none owed.
     heard_at: Option<Instant>,
+    /// What has arrived since the last answer that a call was waiting for.
+    wasted_bytes: usize,
 }
 
 #[derive(Debug)]
 struct Query {
     batch: Batch,
-    groups: Vec<Calls>,
+    /// Those with a command that has no reply yet.
+    groups: VecDeque<Calls>,
     sent: bool,
-    /// The results so far.
-    replies: Vec<Reply>,
+    /// How many of the batch's commands have had their replies.
+    answered: usize,
+}
+
+impl Query {
+    /// Leaves only the commands whose replies are still awaited.
+    fn trim(&mut self) {
+        if self.answered == 0 && self.groups.iter().all(Calls::is_waiting) {
+            return;
+        }
+        let mut builder = BatchBuilder::default();
+        let mut commands = self.batch.commands().skip(self.answered);
+        self.groups.retain(|calls| {
+            let own = commands.by_ref().take(calls.commands);
+            own.filter(|_| calls.is_waiting())
+                .for_each(|command| builder.push_with(command));
+            calls.is_waiting()
+        });
+        drop(commands);
+        self.batch = builder.finish(self.batch.origin());
+        self.answered = 0;
+    }
 }
 
 impl Reads {
     pub(super) fn push(&mut self, batch: Batch, groups: Vec<Calls>) {
         self.queries.push_back(Query {
             batch,
-            groups,
+            groups: groups.into(),
             sent: false,
-            replies: Vec::new(),
+            answered: 0,
         });
     }
 
     pub(super) fn poll_batch(&mut self, now: Instant) -> Option<Batch> {
         self.heard_at = self.unanswered_since().or(Some(now));
         let query = self.queries.iter_mut().find(|query| !query.sent)?;
+        query.trim();
         query.sent = true;
         Some(query.batch.clone())
     }
@@ -56,19 +84,34 @@ impl Reads {
             return Ok(false);
         };
         let query = &mut self.queries[index];
-        read_answer(&query.batch, answer, &mut query.replies)?;
-        if query.replies.len() == query.batch.commands().len() {
-            let query = self.queries.remove(index).expect("it was just found");
-            deal(now, query.groups, query.replies.into_iter());
+        let bytes = answer.bytes.bytes().len();
+        let mut replies = read_answer(&query.batch, query.answered, answer)?.into_iter();
+        query.answered += replies.len();
+        self.wasted_bytes += bytes;
+        while replies.len() > 0 {
+            let calls = query.groups.front_mut().expect("each command has a group");
+            if calls.is_waiting() {
+                self.wasted_bytes = 0;
+            }
+            calls.share(now, &mut replies);
+            query.groups.pop_front_if(|calls| calls.commands == 0);
+        }
+        if query.groups.is_empty() {
+            self.queries.remove(index);
         }
         self.heard_at = Some(now);
         Ok(true)
     }
 
+    /// Whether the connection is taken up with answers that nobody waits for.
+    pub(super) fn is_clogged(&self) -> bool {
+        self.wasted_bytes > WASTED_BYTES_MAX && !self.is_empty()
+    }
+
     pub(super) fn handle_disconnected(&mut self) {
+        self.wasted_bytes = 0;
         self.queries.retain_mut(|query| {
             query.sent = false;
-            query.replies.clear();
             query.groups.iter().any(Calls::is_waiting)
         });
     }
@@ -104,14 +147,15 @@ impl Reads {
     }
 }
 
-/// Checks an answer against the query's commands that have no reply yet, and adds their replies.
+/// Checks an answer against the query's commands after the first `answered`, and makes their replies.
 pub(super) fn read_answer(
     query: &Batch,
+    answered: usize,
     answer: Answer,
-    replies: &mut Vec<Reply>,
-) -> Result<(), WireError> {
+) -> Result<Vec<Reply>, WireError> {
+    let mut replies = Vec::with_capacity(answer.found.len());
     let answer = Arc::new(answer);
-    let mut commands = query.commands().skip(replies.len());
+    let mut commands = query.commands().skip(answered);
     let mut items = 0..0;
     for &found in &answer.found {
         items = items.end..items.end + found.items();
@@ -147,5 +191,5 @@ pub(super) fn read_answer(
             _ => return Err(MISFIT),
         });
     }
-    Ok(())
+    Ok(replies)
 }

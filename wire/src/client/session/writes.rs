@@ -47,7 +47,7 @@ struct Flight {
     stage: Stage,
     /// The number of its latest try.
     last_try: u64,
-    /// Whether a try was given up without a verdict, and so may have applied.
+    /// Whether an earlier try may have applied.
     doubtful: bool,
 }
 
@@ -151,7 +151,8 @@ impl Writes {
                 deal(now, groups, outcomes.into_iter().map(Reply::Written));
             }
             Verdict::OutOfOrder { expected } if flight.stage == Stage::Sent => {
-                flight.stage = Stage::Due;
+                // The verdict is on one copy. The node may have put another in the log behind it.
+                flight.send_again();
                 // Only the tries that went before this one are shown to be missing. So a run of
                 // these verdicts sends each batch again once, not once for each verdict.
                 let refused_try = flight.last_try;

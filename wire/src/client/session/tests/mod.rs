@@ -1,11 +1,14 @@
 //! Scripts in which the test plays the node and the clock.
 
+mod large_reads;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::*;
+use crate::client::completion::Completion;
 use crate::client::group::{Charge, Draft, Tail};
-use crate::client::pending::{Claim, Completion};
+use crate::client::pending::Claim;
 use crate::client::reply::{self, Decode};
 use crate::limits::{CONNECTION_QUERIES_MAX, SESSION_WINDOW};
 use crate::protocol::{Answer, Batch, Blob, Command, Found, Outcome, SessionId, Verdict};
@@ -35,7 +38,12 @@ impl Script {
     }
 
     fn call<T>(&mut self, kind: Kind, builder: BatchBuilder, decode: Decode<T>) -> Pending<T> {
-        let completion = Arc::new(Completion::default());
+        let completion = self.push(kind, builder);
+        claim(&completion, 0, decode)
+    }
+
+    fn push(&mut self, kind: Kind, builder: BatchBuilder) -> Arc<Completion> {
+        let completion = Arc::new(Completion::new(&kind));
         let draft = Draft {
             kind,
             builder,
@@ -45,12 +53,7 @@ impl Script {
         };
         self.serial += 1;
         self.session.push(draft.seal(self.now, self.serial));
-        let claim = Claim {
-            completion,
-            command: 0,
-            place: 0,
-        };
-        Pending::new(Ok(claim), decode)
+        completion
     }
 
     fn put_value(&mut self, key: &str, value: &[u8]) -> Pending<()> {
@@ -73,9 +76,21 @@ impl Script {
     }
 
     fn get(&mut self, key: &str) -> Pending<Option<bytes::Bytes>> {
-        let (key, mut builder) = (key.as_bytes(), BatchBuilder::default());
-        builder.push(Command::Get { key });
-        self.call(Kind::Read, builder, reply::value)
+        let [get] = self.get_together([key]);
+        get
+    }
+
+    /// Makes one group of the gets.
+    fn get_together<const N: usize>(
+        &mut self,
+        keys: [&str; N],
+    ) -> [Pending<Option<bytes::Bytes>>; N] {
+        let mut builder = BatchBuilder::default();
+        for key in keys.map(str::as_bytes) {
+            builder.push(Command::Get { key });
+        }
+        let completion = self.push(Kind::Read, builder);
+        std::array::from_fn(|command| claim(&completion, command as u32, reply::value))
     }
 
     fn follow(&mut self, stream: &str) -> Pending<Page> {
@@ -135,6 +150,15 @@ impl Script {
         self.now += time;
         self.session.sweep(self.now, Cause::Deadline("why".into()));
     }
+}
+
+fn claim<T>(completion: &Arc<Completion>, command: u32, decode: Decode<T>) -> Pending<T> {
+    let claim = Claim {
+        completion: completion.clone(),
+        command,
+        place: 0,
+    };
+    Pending::new(Ok(claim), decode)
 }
 
 /// A result that must already be there.
@@ -203,18 +227,6 @@ fn reads_and_writes_wait_for_each_other() {
     assert_eq!(script.answer(&[Found::Value]), Ok(true));
     assert_eq!(script.send(), ["d"]);
     assert_eq!(gets.map(ready), [Ok(None), Ok(Some("x".into()))]);
-}
-
-#[test]
-fn a_half_answered_query_is_asked_again_whole() {
-    let mut script = Script::new();
-    let gets = [script.get("a"), script.get("b")];
-    assert_eq!(script.send(), ["ab"]);
-    script.answer(&[Found::Value]).unwrap();
-    script.session.handle_disconnected();
-    assert_eq!(script.send(), ["ab"]);
-    script.answer(&[Found::Nothing, Found::Nothing]).unwrap();
-    assert_eq!(gets.map(ready), [Ok(None), Ok(None)]);
 }
 
 #[test]
@@ -340,6 +352,19 @@ fn a_write_that_may_have_applied_is_not_repeated_in_a_new_session() {
     script.verdict(1, Verdict::SessionExpired).unwrap();
     assert_eq!(failure(doubtful), (ErrorKind::SessionExpired, true));
     assert_eq!(script.send(), ["b"]);
+}
+
+#[test]
+fn a_write_that_came_out_of_order_may_have_applied() {
+    let mut script = Script::new();
+    let [_a, b] = script.put_each(["a", "b"]);
+    script.apply(0, 1);
+    let gap = Verdict::OutOfOrder { expected: 0 };
+    script.verdict(1, gap).unwrap();
+    assert_eq!(script.send(), ["b"]);
+    script.verdict(1, Verdict::SessionExpired).unwrap();
+    assert_eq!(script.send(), NONE);
+    assert_eq!(failure(b), (ErrorKind::SessionExpired, true));
 }
 
 #[test]
