@@ -11,7 +11,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{SendFlags, send};
 
-use super::greeting::{self, Refusal};
+use super::greeting;
 use super::inbox::{Arrival, ArrivalKind, Permit};
 use super::node::Node;
 
@@ -156,19 +156,27 @@ impl<'n> Acceptor<'n> {
         match greeting::check_preamble(received, self.role, &self.node.hello.settings) {
             Ok(None) => Some(pending),
             Ok(Some(preamble)) => self.hand_over(pending, preamble.shard),
-            Err(refusal) => self.refuse(pending.socket, pending.remote, &refusal),
+            Err(refusal) => self.refuse(
+                pending.socket,
+                pending.remote,
+                &refusal.reason,
+                &refusal.encode(),
+            ),
         }
     }
 
     fn hand_over(&self, pending: Pending, shard: ShardId) -> Option<Pending> {
         let Pending { socket, remote, .. } = pending;
-        let role = Some(self.role);
+        let busy = |socket, reason: String| {
+            let message = greeting::encode_busy(self.role, &reason);
+            self.refuse(socket, remote, &reason, &message)
+        };
         let Some(permit) = self.permits.issue(self.open_max) else {
             let reason = format!(
                 "the node has reached its limit of {} connections on this port; close some",
                 self.open_max
             );
-            return self.refuse(socket, remote, &Refusal { role, reason });
+            return busy(socket, reason);
         };
         let kind = match self.role {
             Role::Client => ArrivalKind::Client(permit),
@@ -181,14 +189,20 @@ impl<'n> Acceptor<'n> {
         };
         let turned_back = self.node.inbox(shard).deliver(arrival).err()?;
         let reason = format!("shard {shard} is too busy to take a connection; try again");
-        self.refuse(turned_back.socket, remote, &Refusal { role, reason })
+        busy(turned_back.socket, reason)
     }
 
-    fn refuse(&self, socket: TcpStream, remote: SocketAddr, refusal: &Refusal) -> Option<Pending> {
-        let (ip, reason) = (remote.ip(), &refusal.reason);
+    fn refuse(
+        &self,
+        socket: TcpStream,
+        remote: SocketAddr,
+        reason: &str,
+        message: &[u8],
+    ) -> Option<Pending> {
+        let ip = remote.ip();
         (self.node).warn(format!("refused a connection from {ip}: {reason}"));
         // A new socket's buffer has room for all of it.
-        send(&socket, &refusal.encode(), SendFlags::NOSIGNAL).ok()?;
+        send(&socket, message, SendFlags::NOSIGNAL).ok()?;
         socket.shutdown(Shutdown::Write).ok()?;
         Some(Pending {
             socket,

@@ -1,25 +1,30 @@
 //! A shard's client connections, and the back-pressure on them.
 //!
-//! A client is not read while the shard has no room for its last batch, or while it is slow to take
-//! its responses. TCP then holds up the client itself.
+//! A client is not read while the shard has no room for its last batch, while the intake has none
+//! for its next, or while it is slow to take its responses. TCP then holds up the client itself.
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use rota_wire::limits::FRAME_BYTES_MAX;
 use rota_wire::protocol::{Batch, Request, Response};
 
-use super::connection::{Connection, Ended};
+use super::connection::{Connection, Ended, Limit};
 use super::host::Host;
 use crate::shard::{ClientId, Now, Shard};
 
 /// A client is blocked while more than this waits to be sent to it.
 const QUEUED_BYTES_MAX: usize = 1 << 20;
 
+/// How long a client that has stopped may keep the intake's room from the others.
+const STALL_MAX: Duration = Duration::from_secs(5);
+
 /// The task of one client connection.
 pub(super) async fn serve(host: &RefCell<Host>, connection: &Rc<Connection>) {
-    connection.allow(FRAME_BYTES_MAX, None);
+    connection.allow(FRAME_BYTES_MAX, Some(Limit::Stall(STALL_MAX)));
+    connection.ration();
     let id = host.borrow_mut().add_client(connection);
     let ended = loop {
         match connection.receive::<Request>().await {
@@ -28,11 +33,13 @@ pub(super) async fn serve(host: &RefCell<Host>, connection: &Rc<Connection>) {
         }
     };
     host.borrow_mut().remove_client(id);
+    if let Ended::Malformed(_) | Ended::Stalled = ended {
+        let ip = connection.remote.ip();
+        let warning = format!("closed the connection of a client at {ip}: {ended}");
+        host.borrow().node.warn(warning);
+    }
     match ended {
         Ended::Malformed(error) => {
-            let ip = connection.remote.ip();
-            let warning = format!("closed the connection of a client at {ip}: {error}");
-            host.borrow().node.warn(warning);
             connection.send(&Response::Refused(error.to_string()));
             connection.part().await;
         }

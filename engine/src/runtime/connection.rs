@@ -16,6 +16,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{SendAncillaryBuffer, SendFlags, Shutdown, sendmsg, shutdown, sockopt};
 
+use super::intake::{Intake, Room};
 use super::reactor::{Socket, Wakeup, next_round};
 
 /// How often [`Connection::sweep`] is called.
@@ -44,6 +45,8 @@ pub(super) enum Ended {
     Malformed(#[from] WireError),
     #[error("it has been silent for too long")]
     TimedOut,
+    #[error("it has stopped in the middle of a request")]
+    Stalled,
     #[error("it does not read what is sent to it")]
     Backlog,
     #[error("it has opened a new connection")]
@@ -64,6 +67,7 @@ impl From<io::Error> for Ended {
 #[derive(Default)]
 pub(super) struct Shared {
     pub driver: Wakeup,
+    pub intake: Rc<Intake>,
     pub sent_bytes: Cell<u64>,
 }
 
@@ -74,18 +78,30 @@ pub(super) enum Limit {
     Total(Duration),
     /// On the time since a byte last arrived.
     Silence(Duration),
+    /// On the time for which the other end holds memory here and moves no byte: it has sent part of
+    /// a frame, or has room in the intake and takes no responses.
+    Stall(Duration),
 }
 
 pub(super) struct Connection {
     pub remote: SocketAddr,
     state: RefCell<State>,
-    task: Wakeup,
+    task: Rc<Wakeup>,
 }
 
 struct State {
     socket: Socket,
     shared: Rc<Shared>,
+    task: Rc<Wakeup>,
     reader: FrameReader,
+    /// Whether large frames need room in the intake.
+    rationed: bool,
+    /// For the frame that is arriving.
+    room: Option<Room>,
+    /// For the last frame, which is held for as long as the connection is paused.
+    held_room: Option<Room>,
+    /// Whether bytes have arrived since the last whole frame, and have not been reported.
+    progressed: bool,
     queue: SendQueue,
     /// Whether the queue waits for the socket to become writable.
     full: bool,
@@ -104,10 +120,16 @@ impl Connection {
         sockopt::set_tcp_keepidle(&socket, KEEPALIVE)?;
         sockopt::set_tcp_keepintvl(&socket, KEEPALIVE)?;
         sockopt::set_tcp_keepcnt(&socket, 3)?;
+        let task = Rc::default();
         let state = State {
             socket: Socket::adopt(socket),
             shared,
+            task: Rc::clone(&task),
             reader: FrameReader::new(0),
+            rationed: false,
+            room: None,
+            held_room: None,
+            progressed: false,
             queue: SendQueue::default(),
             full: false,
             paused: false,
@@ -119,7 +141,7 @@ impl Connection {
         Ok(Self {
             remote,
             state: RefCell::new(state),
-            task: Wakeup::default(),
+            task,
         })
     }
 
@@ -131,10 +153,28 @@ impl Connection {
         state.waited = Duration::ZERO;
     }
 
+    /// Makes each large frame wait for room in the shard's intake.
+    pub fn ration(&self) {
+        self.state.borrow_mut().rationed = true;
+    }
+
     /// The next message. Only the connection's own task calls this.
     pub async fn receive<M: Message>(&self) -> Result<M, Ended> {
+        self.receive_noting(|| {}).await
+    }
+
+    /// The same, calling `progress` whenever reading stops with more of an unfinished frame.
+    pub async fn receive_noting<M: Message>(&self, progress: impl Fn()) -> Result<M, Ended> {
+        let poll = |cx: &mut Context<'_>| {
+            let polled = self.poll(cx, State::poll_frame);
+            let progressed = std::mem::take(&mut self.state.borrow_mut().progressed);
+            if progressed && matches!(polled, Poll::Pending | Poll::Ready(Ok(None))) {
+                progress();
+            }
+            polled
+        };
         loop {
-            match poll_fn(|cx| self.poll(cx, State::poll_frame)).await? {
+            match poll_fn(poll).await? {
                 Some(frame) => return Ok(M::from_frame(frame)?),
                 None => next_round().await,
             }
@@ -221,11 +261,16 @@ impl State {
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Frame>, Ended>> {
         let mut turn_is_over = Poll::Pending;
         while !self.paused {
+            self.held_room = None;
             if self.turn_bytes >= TURN_BYTES {
                 turn_is_over = Poll::Ready(Ok(None));
                 break;
             }
+            if self.rationed && !self.take_room()? {
+                break;
+            }
             if let Some(frame) = self.reader.next_frame()? {
+                self.held_room = self.room.take();
                 self.turn_bytes += FRAME_COST_BYTES;
                 return Poll::Ready(Ok(Some(frame)));
             }
@@ -236,13 +281,24 @@ impl State {
             };
             self.reader.advance(bytes);
             self.turn_bytes += bytes;
-            if let Some(Limit::Silence(_)) = self.limit {
+            self.progressed = true;
+            if let Some(Limit::Silence(_) | Limit::Stall(_)) = self.limit {
                 self.waited = Duration::ZERO;
             }
         }
         self.turn_bytes = 0;
         self.drain(cx)?;
         turn_is_over
+    }
+
+    /// Asks for room once a frame's length is known, and says whether reading may go on.
+    fn take_room(&mut self) -> Result<bool, WireError> {
+        if self.room.is_none()
+            && let Some(bytes) = self.reader.upcoming_len()?
+        {
+            self.room = self.shared.intake.ask(bytes, &self.task);
+        }
+        Ok(self.room.as_ref().is_none_or(Room::is_granted))
     }
 
     /// Goes on writing, and throws away one read. It ends with an error, as every connection does.
@@ -269,6 +325,9 @@ impl State {
                 break;
             };
             self.consume(bytes);
+            if let Some(Limit::Stall(_)) = self.limit {
+                self.waited = Duration::ZERO;
+            }
             self.write()?;
             self.full = !self.queue.is_empty();
             // The shard may be waiting for this queue to shrink.
@@ -303,13 +362,20 @@ impl State {
     }
 
     fn sweep(&mut self) -> Result<(), Ended> {
-        if let Some(Limit::Total(limit) | Limit::Silence(limit)) = self.limit {
-            self.waited += SWEEP_INTERVAL;
-            if self.waited > limit {
+        let granted = self.room.as_ref().map(Room::is_granted);
+        let unread = self.paused || granted == Some(false);
+        let has_room = granted == Some(true) || self.held_room.is_some();
+        let owes = (self.reader.is_mid_frame() && !unread) || (has_room && self.full);
+        self.waited += SWEEP_INTERVAL;
+        match self.limit {
+            Some(Limit::Total(limit) | Limit::Silence(limit)) if self.waited > limit => {
                 return Err(Ended::TimedOut);
             }
+            Some(Limit::Stall(_)) if !owes => self.waited = Duration::ZERO,
+            Some(Limit::Stall(limit)) if self.waited > limit => return Err(Ended::Stalled),
+            _ => {}
         }
-        if self.paused {
+        if unread {
             let mut watched = [PollFd::new(&self.socket, PollFlags::RDHUP)];
             if poll(&mut watched, Some(&Timespec::default())) == Ok(1) {
                 return Err(Ended::HungUp);

@@ -29,6 +29,15 @@ impl Refusal {
     }
 }
 
+/// Says that the node is overloaded, in a form after which the dialler tries again.
+pub(super) fn encode_busy(role: Role, reason: &str) -> Bytes {
+    match role {
+        Role::Client => Response::Busy(reason.into()).to_frame().encode(),
+        // A peer dials again whatever it is told.
+        Role::Peer => Greeting::Refused(reason.into()).to_frame().encode(),
+    }
+}
+
 /// Judges the first bytes to arrive at the port for `port`'s role; `None` asks for more.
 pub(super) fn check_preamble(
     bytes: &[u8],

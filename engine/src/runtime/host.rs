@@ -124,8 +124,22 @@ impl Host {
     }
 
     pub fn handle_peer(&mut self, peer: NodeId, message: PeerMessage) {
-        self.shard.handle_peer(self.now(), peer, message);
+        let now = self.now();
+        self.peers.hear(peer, now.monotonic, Duration::ZERO);
+        self.shard.handle_peer(now, peer, message);
         self.shared.driver.wake();
+    }
+
+    /// Part of a frame has arrived. On a slow link it stands for the heartbeats stuck behind it.
+    pub fn handle_peer_sending(&mut self, peer: NodeId) {
+        let now = self.now();
+        if self
+            .peers
+            .hear(peer, now.monotonic, self.node.tuning.heartbeat)
+        {
+            self.shard.handle_peer_sending(now, peer);
+            self.shared.driver.wake();
+        }
     }
 
     /// Disconnects `peer`, unless `connection` has been replaced already.

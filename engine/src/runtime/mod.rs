@@ -27,6 +27,7 @@ mod executor;
 mod greeting;
 mod host;
 mod inbox;
+mod intake;
 mod manifest;
 mod node;
 mod peers;

@@ -15,7 +15,7 @@ use super::node::Node;
 
 const GREETING_BYTES_MAX: usize = 16 << 10;
 
-/// Shards send many heartbeats a second, so a connection this quiet is dead.
+/// Shards send many heartbeats a second, so a connection with no byte for this long is dead.
 const SILENCE_MAX: Duration = Duration::from_secs(4);
 
 /// The shard bounds what it sends to a peer that acknowledges. This bounds all the rest.
@@ -37,8 +37,9 @@ pub(super) async fn serve(
     let silence_max = SILENCE_MAX.max(2 * node.tuning.election_timeout);
     connection.allow(FRAME_BYTES_MAX, Some(Limit::Silence(silence_max)));
     host.borrow_mut().add_peer(hello, connection);
+    let progress = || host.borrow_mut().handle_peer_sending(peer);
     let ended = loop {
-        match connection.receive::<PeerMessage>().await {
+        match connection.receive_noting::<PeerMessage>(progress).await {
             Ok(message) => host.borrow_mut().handle_peer(peer, message),
             Err(ended) => break ended,
         }
@@ -110,24 +111,42 @@ async fn turn_away(
 
 /// The connections that have been greeted.
 #[derive(Default)]
-pub(super) struct Peers(Vec<(NodeId, Rc<Connection>)>);
+pub(super) struct Peers(Vec<Peer>);
+
+struct Peer {
+    id: NodeId,
+    connection: Rc<Connection>,
+    /// When the shard last got a sign of life from it.
+    heard_at: Duration,
+}
 
 impl Peers {
-    pub fn get(&self, peer: NodeId) -> Option<&Rc<Connection>> {
-        let found = self.0.iter().find(|(id, _)| *id == peer);
-        found.map(|(_, connection)| connection)
+    pub fn get(&self, id: NodeId) -> Option<&Rc<Connection>> {
+        let found = self.0.iter().find(|peer| peer.id == id);
+        found.map(|peer| &peer.connection)
     }
 
-    pub fn add(&mut self, peer: NodeId, connection: &Rc<Connection>) {
-        self.0.push((peer, Rc::clone(connection)));
+    pub fn add(&mut self, id: NodeId, connection: &Rc<Connection>) {
+        self.0.push(Peer {
+            id,
+            connection: Rc::clone(connection),
+            heard_at: Duration::ZERO,
+        });
     }
 
-    pub fn remove(&mut self, peer: NodeId) {
-        self.0.retain(|(id, _)| *id != peer);
+    pub fn remove(&mut self, id: NodeId) {
+        self.0.retain(|peer| peer.id != id);
+    }
+
+    /// Notes a sign of life, unless the last was less than `interval` ago, and says whether it did.
+    pub fn hear(&mut self, id: NodeId, now: Duration, interval: Duration) -> bool {
+        let due = |peer: &&mut Peer| peer.id == id && now >= peer.heard_at + interval;
+        let found = self.0.iter_mut().find(due);
+        found.map(|peer| peer.heard_at = now).is_some()
     }
 
     pub fn flush(&self) {
-        for (_, connection) in &self.0 {
+        for Peer { connection, .. } in &self.0 {
             connection.flush();
             if connection.queued_bytes() > QUEUED_BYTES_MAX {
                 connection.close(Ended::Backlog);

@@ -10,4 +10,6 @@ mod dev;
 mod failures;
 mod history;
 mod leases;
+mod overload;
+mod slow_links;
 mod sockets;

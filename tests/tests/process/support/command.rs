@@ -59,6 +59,17 @@ impl Rota {
         self
     }
 
+    /// Lowers the child's limit on open descriptors, as `ulimit -n` does.
+    #[allow(unsafe_code)]
+    pub fn descriptors_max(mut self, limit: u64) -> Self {
+        use rustix::process::{Resource, Rlimit, setrlimit};
+        let (current, maximum) = (Some(limit), Some(limit));
+        let lower = move || Ok(setrlimit(Resource::Nofile, Rlimit { current, maximum })?);
+        // SAFETY: `lower` makes one system call. It takes no lock and allocates nothing.
+        unsafe { self.command.pre_exec(lower) };
+        self
+    }
+
     /// Makes `io_uring_setup` fail in the child, as a container's seccomp filter does.
     #[allow(unsafe_code)]
     pub fn without_io_uring(mut self, errno: i32) -> Self {

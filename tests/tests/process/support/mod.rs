@@ -4,10 +4,14 @@ mod command;
 #[macro_use]
 mod modes;
 
+use std::io::{self, Read};
+use std::net::TcpStream;
 use std::sync::{Condvar, Mutex};
 use std::time::{Duration, Instant};
 
 use rota_engine::local::{Launcher, LocalCluster, LocalOptions, ReservedPort};
+use rota_wire::limits::FRAME_BYTES_MAX;
+use rota_wire::protocol::Frame;
 use rota_wire::{Client, NodeId, Offset, ShardId};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
@@ -140,6 +144,16 @@ pub fn read_all(client: &Client, stream: &str) -> Vec<Vec<u8>> {
             return records;
         }
     }
+}
+
+/// Reads one frame, and not a byte more.
+pub fn read_frame(mut socket: &TcpStream) -> io::Result<Frame> {
+    let mut header = [0; Frame::HEADER_BYTES];
+    socket.read_exact(&mut header)?;
+    let mut frame = header.to_vec();
+    frame.resize(Frame::length(&header, FRAME_BYTES_MAX).unwrap(), 0);
+    socket.read_exact(&mut frame[Frame::HEADER_BYTES..])?;
+    Ok(Frame::decode(frame.into()).unwrap())
 }
 
 /// Waits until something has happened.
