@@ -4,6 +4,7 @@
 //! clock. A [`world::World`] holds the nodes and clients and checks them at every step. What happens
 //! next is chosen by a seed in [`simulation`], and line by line in [`script`].
 
+pub mod model;
 pub mod refinement;
 pub mod script;
 pub mod simulation;
