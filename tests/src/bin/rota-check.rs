@@ -14,7 +14,7 @@ struct Args {
     /// Print the searches and their bounds, and run none.
     #[arg(long)]
     list: bool,
-    /// Give up on a search after this many states. Each takes a few hundred bytes.
+    /// Give up on a search after this many states.
     #[arg(long, default_value_t = 10_000_000)]
     states_max: usize,
 }
