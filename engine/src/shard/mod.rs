@@ -384,6 +384,7 @@ impl Shard {
             takes_writes: self.writes.has_direct_route(),
         }));
         self.writes.resend_overdue(now);
+        self.writes.reassure(now, &mut self.links);
         self.barriers.ask_everyone(&mut self.links);
         self.reads.expire(now);
     }

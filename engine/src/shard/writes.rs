@@ -4,7 +4,7 @@
 //! and then replies. Whenever a batch may have been lost on its way into the log, the node sends it
 //! again. Repeats are harmless, because the session applies each batch once.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -17,8 +17,10 @@ use super::route::Route;
 use super::{ClientId, Now};
 use crate::consensus::{Group, Lanes, Tuning};
 
-/// The most that the wait before a resend doubles, so that resends cannot swamp a slow cluster.
-const RESEND_DOUBLINGS_MAX: u32 = 4;
+/// In election timeouts: how long a write waits before a sign that it was lost is believed, and how
+/// long it is taken to be merely queued when there is no such sign.
+const RESEND_AFTER: u32 = 2;
+const QUEUED_MAX: u32 = 16;
 
 #[derive(Debug)]
 struct Held {
@@ -50,7 +52,10 @@ pub(super) struct Writes {
     /// The route now, and the last along which anything may be on its way.
     route: Option<Route>,
     used_route: Option<Route>,
-    resend_doublings: u32,
+    /// When any batch was last applied, and the latest time of sending of those that were this node's.
+    log_moved: Duration,
+    overtaking: Duration,
+    reassure_due: Duration,
     latency_us: Histogram<u64>,
 }
 
@@ -66,7 +71,9 @@ impl Writes {
             forwarded_bytes_max: tuning.intake_bytes * group.members.len(),
             route: None,
             used_route: None,
-            resend_doublings: 0,
+            log_moved: Duration::ZERO,
+            overtaking: Duration::ZERO,
+            reassure_due: Duration::ZERO,
             latency_us: Histogram::new_with_max(3_600_000_000, 2).expect("the bounds are valid"),
         }
     }
@@ -150,6 +157,7 @@ impl Writes {
 
     /// Replies, if this node holds the batch that was just decided.
     pub fn decided(&mut self, now: Duration, links: &mut Links, id: WriteId, verdict: Verdict) {
+        self.log_moved = now;
         if !self.holds(id) {
             return;
         }
@@ -165,8 +173,8 @@ impl Writes {
         if let Some(held) = self.held.remove(&id) {
             self.held_bytes -= held.batch.weight();
 
-            if now < held.arrived + self.patience(0) {
-                self.resend_doublings = 0;
+            if let Some(sent) = held.sent.filter(|_| !held.resent) {
+                self.overtaking = self.overtaking.max(sent);
             }
             if let Some(client) = held.client {
                 self.latency_us
@@ -178,12 +186,44 @@ impl Writes {
 
     /// Covers the losses that nothing announces, such as a forward that its receiver had no room for.
     /// What this node proposes itself is lost only with its term, and so with the route.
+    ///
+    /// Age alone proves little, and resending a queue that is only slow makes it slower. So a write
+    /// counts as lost if the log stands still, or a later one has overtaken it.
     pub fn resend_overdue(&mut self, now: Duration) {
-        let patience = self.patience(self.resend_doublings);
-        let overdue = |held: &Held| held.sent.is_some_and(|sent| now >= sent + patience);
-        if self.route.and_then(Route::peer).is_some() && self.held.values().any(overdue) {
-            self.resend_doublings = RESEND_DOUBLINGS_MAX.min(self.resend_doublings + 1);
+        let past =
+            |since: Duration, timeouts| now >= since + self.tuning.election_timeout * timeouts;
+        let lost = |sent: Duration| {
+            let suspicious = past(self.log_moved, RESEND_AFTER) || sent < self.overtaking;
+            past(sent, if suspicious { RESEND_AFTER } else { QUEUED_MAX })
+        };
+        let forwards = self.route.and_then(Route::peer).is_some();
+        if forwards && self.held.values().filter_map(|held| held.sent).any(lost) {
             self.resend(EVERY_WRITE);
+        }
+    }
+
+    /// Tells clients whose writes are queued behind a moving log to stay, for the same reason.
+    pub fn reassure(&mut self, now: Duration, links: &mut Links) {
+        let timeout = self.tuning.election_timeout;
+        if now < self.reassure_due
+            || now >= self.log_moved + timeout * RESEND_AFTER
+            || self.route.is_none()
+        {
+            return;
+        }
+        self.reassure_due = now + timeout;
+        let sessions = self
+            .held
+            .iter()
+            .filter(|(id, _)| matches!(id, WriteId::Session(..)));
+        let queued = sessions.filter(|(_, held)| {
+            (held.arrived + timeout..held.arrived + timeout * QUEUED_MAX).contains(&now)
+        });
+        for client in queued
+            .filter_map(|(_, held)| held.client)
+            .collect::<BTreeSet<_>>()
+        {
+            links.respond(client, Response::Working);
         }
     }
 
@@ -224,10 +264,6 @@ impl Writes {
                 }
             }
         }
-    }
-
-    fn patience(&self, doublings: u32) -> Duration {
-        self.tuning.election_timeout * (2 << doublings)
     }
 
     fn take_chunk(&mut self, now: Duration) -> Vec<Batch> {

@@ -117,6 +117,7 @@ impl Client {
                 let lost = self.writes.range(expected.min(sequence)..=sequence);
                 return Ok(lost.map(|(_, (_, batch))| batch.clone()).collect());
             }
+            Response::Working => {}
             Response::Answer(answer) => {
                 let place = answer.id as usize;
                 if self.queries.remove(&place).is_some() {

@@ -71,6 +71,9 @@ pub enum Response {
     Status(ShardStatus),
     /// Why the node cannot take the connection at the moment. It closes; a later one may succeed.
     Busy(String),
+    /// The connection's writes are waiting their turn in a log that is moving. Sending them to another
+    /// node would only add to its load.
+    Working,
 }
 
 impl Message for Response {

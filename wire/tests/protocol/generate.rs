@@ -241,6 +241,7 @@ pub fn response() -> impl Strategy<Value = Response> {
         topology.prop_map(Response::Topology),
         ".{0,20}".prop_map(Response::Refused),
         ".{0,20}".prop_map(Response::Busy),
+        Just(Response::Working),
         written(),
         answer().prop_map(Response::Answer),
         status().prop_map(Response::Status),

@@ -111,6 +111,10 @@ impl Session {
             }
             Response::Answer(answer) => self.reads.handle(now, answer),
             Response::Status(status) => Ok(self.errands.handle_status(now, status)),
+            Response::Working => {
+                self.writes.handle_working(now);
+                Ok(false)
+            }
             Response::Topology(_) | Response::Refused(_) | Response::Busy(_) => Ok(false),
         }
     }

@@ -178,6 +178,10 @@ impl Writes {
         Ok(true)
     }
 
+    pub(super) fn handle_working(&mut self, now: Instant) {
+        self.heard_at = Some(now);
+    }
+
     /// Once an expired session has nothing in doubt, closes it and returns, in order, the groups to
     /// send in the next. Nothing of the old session can apply any more, so the order holds.
     pub(super) fn take_unapplied(&mut self) -> Vec<Group> {

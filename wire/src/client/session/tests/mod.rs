@@ -294,6 +294,19 @@ fn a_gap_makes_each_batch_go_again_once() {
 }
 
 #[test]
+fn a_node_that_says_it_is_working_is_not_silent() {
+    let mut script = Script::new();
+    let (_pending, sent_at) = (script.put_each(["a"]), script.now);
+    script.pass(Duration::from_millis(1));
+    assert_eq!(script.session.unanswered_since(), Some(sent_at));
+    script
+        .session
+        .handle(script.now, Response::Working)
+        .unwrap();
+    assert_eq!(script.session.unanswered_since(), Some(script.now));
+}
+
+#[test]
 fn a_deadline_drops_what_was_not_sent_and_keeps_retrying_what_was() {
     let mut script = Script::new();
     let [sent] = script.put_each(["a"]);
