@@ -22,6 +22,8 @@ use crate::world::{Action, Reply, Text, World};
 const FAULT_PHASE: Duration = Duration::from_secs(6);
 /// How often the clients act.
 const BEAT: Duration = Duration::from_millis(5);
+/// The longest that a reader waits between reads.
+const READER_THINK: Duration = Duration::from_millis(100);
 /// How long a client waits for a silent node before it moves.
 const PATIENCE: Duration = Duration::from_millis(1500);
 /// How soon after the last fault every call must have its reply.
@@ -82,7 +84,7 @@ impl Simulation {
     fn new(plan: Plan, trace: bool) -> Result<Self> {
         let mut rng = Rng::with_seed(!plan.setup.seed);
         let mut world = World::new(plan.setup)?;
-        let habits = (0..plan.clients)
+        let habits = (0..plan.clients + plan.readers())
             .map(|_| world.add_client())
             .map(|_| Habit::default())
             .collect();
@@ -110,6 +112,7 @@ impl Simulation {
                 faults += 1;
             }
             (0..self.plan.clients).for_each(|client| self.maybe_call(client));
+            (self.plan.clients..self.habits.len()).for_each(|reader| self.maybe_read(reader));
             self.beat(true)?;
         }
 
@@ -153,6 +156,12 @@ impl Simulation {
     fn beat(&mut self, restless: bool) -> Result<()> {
         let now = self.world.now;
         for (client, habit) in self.habits.iter_mut().enumerate() {
+            if let Some(place) = client.checked_sub(self.plan.clients) {
+                if self.world.clients[client].connection.is_none() {
+                    self.world.connect(client, NodeId(place as u16 + 1));
+                }
+                continue;
+            }
             let outstanding = self.world.clients[client].outstanding();
             if outstanding == 0 || outstanding < habit.outstanding {
                 habit.progress = now;
@@ -177,6 +186,15 @@ impl Simulation {
         for _ in 0..self.rng.usize(1..=self.plan.pipeline).min(room) {
             let (name, action) = self.choose_call();
             self.world.call(client, name, action);
+        }
+    }
+
+    fn maybe_read(&mut self, reader: usize) {
+        let habit = &mut self.habits[reader];
+        if self.world.now >= habit.next_call && self.world.clients[reader].outstanding() == 0 {
+            habit.next_call = self.world.now + up_to(&mut self.rng, READER_THINK);
+            self.world
+                .call(reader, pick(&mut self.rng, &KEYS), Action::Get);
         }
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use rota_engine::shard::Tuning;
-use rota_wire::Protocol;
+use rota_wire::{Protocol, Reads};
 
 use crate::world::Setup;
 
@@ -35,6 +35,15 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// How many more clients only read, one at each node. A client that writes is soon stuck at a node
+    /// that is cut off, and so would never see that node answer from a stale lease.
+    pub(super) fn readers(&self) -> usize {
+        match self.setup.reads {
+            Reads::LeaderLease | Reads::QuorumLease => self.setup.nodes.into(),
+            _ => 0,
+        }
+    }
+
     /// The plan for a seed.
     pub fn new(seed: u64) -> Self {
         let rng = &mut Rng::with_seed(seed);
@@ -67,6 +76,7 @@ impl Plan {
         Self {
             setup,
             clients: rng.usize(2..=4),
+
             pipeline: rng.usize(1..=3),
             think: Duration::from_millis(pick(rng, &[20, 100, 600])),
             delay: Duration::from_millis(pick(rng, &[1, 5, 25])),
