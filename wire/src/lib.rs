@@ -44,10 +44,12 @@ mod client;
 mod ids;
 pub mod limits;
 pub mod protocol;
+mod retention;
 mod settings;
 mod status;
 
 pub use client::{Client, ClientBuilder, ClusterInfo, Error, ErrorKind, Page, Pending};
 pub use ids::{NodeId, Offset, ShardId};
+pub use retention::{Retention, StreamInfo};
 pub use settings::{ClusterSettings, Member, Protocol, Reads, SettingsError};
-pub use status::{LaneStatus, ShardStatus};
+pub use status::{Comparison, LaneStatus, ShardStatus};

@@ -27,6 +27,12 @@ pub const FRAME_BYTES_MAX: usize = 10 << 20;
 /// The most batches that one session may have unanswered.
 pub const SESSION_WINDOW: u64 = 64;
 
+/// How long a session lasts without a write, by the log's time.
+pub const SESSION_IDLE_MAX: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// What a shard's keys and streams may take in memory, unless the cluster was made with another limit.
+pub const MEMORY_BYTES_DEFAULT: u64 = 1 << 30;
+
 /// The most queries that one connection may have unanswered.
 pub const CONNECTION_QUERIES_MAX: usize = 1024;
 

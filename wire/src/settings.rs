@@ -162,6 +162,9 @@ pub struct ClusterSettings {
     pub protocol: Protocol,
     /// How reads are served.
     pub reads: Reads,
+    /// The most that each shard's keys, values and streams' names may take in memory. Replicas must
+    /// refuse the same writes, so it is the cluster's setting and not a node's.
+    pub memory_bytes_max: u64,
 }
 
 impl ClusterSettings {
@@ -204,6 +207,7 @@ impl ClusterSettings {
             shards,
             protocol: Protocol::default(),
             reads: Reads::default(),
+            memory_bytes_max: crate::limits::MEMORY_BYTES_DEFAULT,
         })
     }
 
@@ -227,6 +231,7 @@ impl ClusterSettings {
                 ("cluster", settings.name.clone()),
                 ("protocol", settings.protocol.to_string()),
                 ("reads", settings.reads.to_string()),
+                ("shard-memory", settings.memory_bytes_max.to_string()),
                 ("shards", settings.shards.to_string()),
                 ("peers", peers.join(",")),
             ]

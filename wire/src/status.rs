@@ -22,6 +22,22 @@ pub struct ShardStatus {
     pub applied_slots: u64,
     /// Whether a write to this node's disk is overdue.
     pub disk_stalled: bool,
+    /// Why this node's disk counts as full, if it does.
+    pub disk_full: Option<String>,
+    /// What this node may have lost, if anything. It does not vote until its peers have made that good.
+    pub repairing: Option<String>,
+    /// How often since it started this node has found damage.
+    pub damage_found: u64,
+    /// The peer from which this node is fetching a snapshot and its records, if it is.
+    pub transfer_from: Option<NodeId>,
+    /// How many snapshots this node has installed since it started.
+    pub snapshots_installed: u64,
+    /// How this node's state compares with each peer's.
+    pub comparisons: Vec<(NodeId, Comparison)>,
+    /// What the shard's keys and streams count for against their limit in memory.
+    pub memory_bytes: u64,
+    /// The length of the shard's files on this node.
+    pub disk_bytes: u64,
     /// The median time from a batch's arrival at this node to its reply, since the node started.
     pub write_p50: Duration,
     /// The 99th percentile of the same.
@@ -32,6 +48,18 @@ pub struct ShardStatus {
     pub process_cpu: Duration,
     /// The most memory that the node's process has had resident.
     pub process_peak_rss_bytes: u64,
+}
+
+/// How two replicas' states compare, after the same slots.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Comparison {
+    /// Their hashes were equal a moment ago.
+    Same,
+    /// Their hashes differed after this many slots with client writes, and have not agreed since.
+    Different(u64),
+    /// The peer is silent, or one of the two is too far behind the other.
+    Unknown,
 }
 
 /// One node's view of one lane.

@@ -28,6 +28,11 @@ pub enum Origin {
         /// A random number.
         nonce: u64,
     },
+    /// A node's own [`Command::Expire`]s, which are harmless to repeat.
+    Upkeep {
+        /// A random number.
+        nonce: u64,
+    },
     /// Writes, which take effect once and in order of `sequence`.
     Session {
         /// The session.
@@ -48,7 +53,9 @@ impl Origin {
     /// What the reply to a write is addressed to. A query has none.
     pub fn write_id(self) -> Option<WriteId> {
         match self {
-            Self::Open { nonce } | Self::Probe { nonce } => Some(WriteId::Nonce(nonce)),
+            Self::Open { nonce } | Self::Probe { nonce } | Self::Upkeep { nonce } => {
+                Some(WriteId::Nonce(nonce))
+            }
             Self::Session {
                 session, sequence, ..
             } => Some(WriteId::Session(session, sequence)),
@@ -182,6 +189,7 @@ fn check_commands(table: &ArchivedTable, bytes: &[u8]) -> Result<(), WireError> 
                 .is_some_and(|n| n < SESSION_WINDOW);
             ensure(within, "a batch is outside its session's window")?;
         }
+        Origin::Upkeep { .. } => {}
         Origin::Query { .. } => ensure(!table.ops.is_empty(), "a query has no commands")?,
     }
     let writes = origin.write_id().is_some();
@@ -190,6 +198,10 @@ fn check_commands(table: &ArchivedTable, bytes: &[u8]) -> Result<(), WireError> 
         ensure(
             op.is_write() == writes,
             "reads and writes are mixed in a batch",
+        )?;
+        ensure(
+            matches!(op, Op::Expire { .. }) == matches!(origin, Origin::Upkeep { .. }),
+            "a node's own commands are mixed with a client's",
         )?;
         let waits = matches!(op, Op::Read { wait: true, .. });
         ensure(
@@ -285,7 +297,14 @@ impl BatchBuilder {
                     has_value: value.is_some(),
                 }
             }
+            Command::Trim { before, .. } => Op::Trim { before },
+            Command::Retain { retention, .. } => Op::Retain { retention },
+            Command::Expire {
+                before, grounds, ..
+            } => Op::Expire { before, grounds },
+            Command::Refused { .. } => Op::Refused,
             Command::Get { .. } => Op::Get,
+            Command::Describe { .. } => Op::Describe,
             Command::Read {
                 from, limit, wait, ..
             } => Op::Read { from, limit, wait },

@@ -1,14 +1,25 @@
 //! What a client can ask of streams and keys.
 
+use std::ops::Range;
+
 use rkyv::{Archive, Archived, Deserialize, Serialize};
 
-use crate::Offset;
+use crate::{Offset, Retention};
 
 /// What a record's bytes mean.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub enum RecordKind {
     /// Nothing that Rota knows of.
     Bytes,
+}
+
+/// What a node has looked up about the records that it proposes to drop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Grounds {
+    /// They, and all before them, count for this much in [`Retention`].
+    Bytes(u64),
+    /// The last of them was appended at this time.
+    TimeMs(u64),
 }
 
 /// One command of a batch, borrowed from it or about to be copied into it.
@@ -48,6 +59,35 @@ pub enum Command<'a, R = Records<'a>> {
         /// What it then holds.
         value: Option<&'a [u8]>,
     },
+    /// Drops a stream's records before an offset, which is not beyond its end.
+    Trim {
+        /// The stream.
+        stream: &'a [u8],
+        /// The first offset to keep.
+        before: Offset,
+    },
+    /// Sets a stream's retention, making the stream if need be.
+    Retain {
+        /// The stream.
+        stream: &'a [u8],
+        /// When its records are dropped.
+        retention: Retention,
+    },
+    /// A node's own trim, which takes effect only if the stream's retention and the log's time allow.
+    Expire {
+        /// The stream.
+        stream: &'a [u8],
+        /// The first offset to keep.
+        before: Offset,
+        /// What the retention is held against.
+        grounds: Grounds,
+    },
+    /// Takes the place of a write that there is no disk space for. The refusal goes through the log
+    /// because only the log knows whether an earlier try took effect.
+    Refused {
+        /// That write's stream or key.
+        name: &'a [u8],
+    },
     /// Reads a key.
     Get {
         /// The key.
@@ -64,7 +104,12 @@ pub enum Command<'a, R = Records<'a>> {
         /// Whether to wait a while if there is no record yet. Such a read is alone in its batch.
         wait: bool,
     },
-    /// Finds the first record appended at or after a time.
+    /// Says which records a stream holds.
+    Describe {
+        /// The stream.
+        stream: &'a [u8],
+    },
+    /// Finds the first retained record appended at or after a time.
     Seek {
         /// The stream.
         stream: &'a [u8],
@@ -77,9 +122,14 @@ impl<'a, R> Command<'a, R> {
     /// The stream or key.
     pub fn name(&self) -> &'a [u8] {
         match *self {
-            Self::Append { stream, .. } | Self::Read { stream, .. } | Self::Seek { stream, .. } => {
-                stream
-            }
+            Self::Append { stream, .. }
+            | Self::Trim { stream, .. }
+            | Self::Retain { stream, .. }
+            | Self::Expire { stream, .. }
+            | Self::Read { stream, .. }
+            | Self::Describe { stream }
+            | Self::Seek { stream, .. } => stream,
+            Self::Refused { name } => name,
             Self::Put { key, .. }
             | Self::Delete { key }
             | Self::CompareAndSet { key, .. }
@@ -99,6 +149,18 @@ pub struct Records<'a> {
 }
 
 impl<'a> Records<'a> {
+    /// Where the items are in their batch.
+    pub fn byte_range(&self) -> Range<usize> {
+        let end = self.ends.last().map(|end| end.to_native() as usize);
+        self.start..end.unwrap_or(self.start)
+    }
+
+    /// Where in their batch the table of their ends is: little-endian `u32`s, counted from its start.
+    pub fn table_range(&self) -> Range<usize> {
+        let start = self.ends.as_ptr().addr() - self.bytes.as_ptr().addr();
+        start..start + size_of_val(self.ends)
+    }
+
     /// Splits off the first `count` items, in constant time.
     pub(super) fn split_front(&mut self, count: usize) -> Self {
         let (ends, rest) = self.ends.split_at(count);
@@ -147,7 +209,19 @@ pub(super) enum Op {
         has_expected: bool,
         has_value: bool,
     },
+    Trim {
+        before: Offset,
+    },
+    Retain {
+        retention: Retention,
+    },
+    Expire {
+        before: Offset,
+        grounds: Grounds,
+    },
+    Refused,
     Get,
+    Describe,
     Read {
         from: Offset,
         limit: u32,
@@ -160,7 +234,10 @@ pub(super) enum Op {
 
 impl Op {
     pub(super) fn is_write(self) -> bool {
-        !matches!(self, Self::Get | Self::Read { .. } | Self::Seek { .. })
+        !matches!(
+            self,
+            Self::Get | Self::Describe | Self::Read { .. } | Self::Seek { .. }
+        )
     }
 
     /// How many items follow the name.
@@ -172,7 +249,15 @@ impl Op {
                 has_expected,
                 has_value,
             } => usize::from(has_expected) + usize::from(has_value),
-            Self::Delete | Self::Get | Self::Read { .. } | Self::Seek { .. } => 0,
+            Self::Delete
+            | Self::Trim { .. }
+            | Self::Retain { .. }
+            | Self::Expire { .. }
+            | Self::Refused
+            | Self::Get
+            | Self::Describe
+            | Self::Read { .. }
+            | Self::Seek { .. } => 0,
         }
     }
 
@@ -197,7 +282,22 @@ impl Op {
                 expected: has_expected.then(|| arguments.next()).flatten(),
                 value: arguments.next(),
             },
+            Self::Trim { before } => Command::Trim {
+                stream: name,
+                before,
+            },
+            Self::Retain { retention } => Command::Retain {
+                stream: name,
+                retention,
+            },
+            Self::Expire { before, grounds } => Command::Expire {
+                stream: name,
+                before,
+                grounds,
+            },
+            Self::Refused => Command::Refused { name },
             Self::Get => Command::Get { key: name },
+            Self::Describe => Command::Describe { stream: name },
             Self::Read { from, limit, wait } => Command::Read {
                 stream: name,
                 from,

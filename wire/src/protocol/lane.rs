@@ -23,6 +23,20 @@ pub struct LogRank {
     pub end: Round,
 }
 
+/// Whether a node is sure to have all that it has acknowledged.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Archive, Serialize, Deserialize,
+)]
+pub enum Standing {
+    /// It is.
+    #[default]
+    Sound,
+    /// It has dropped a last write that may have been torn or damaged, or is repairing records.
+    Unsure,
+    /// It has lost a part of its log that was durable.
+    Damaged,
+}
+
 /// A step of one lane's consensus.
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub enum LaneMessage {
@@ -34,7 +48,7 @@ pub enum LaneMessage {
         forced: bool,
     },
     /// It would.
-    PreVoteOk,
+    PreVoteOk(Standing),
     /// Paxos's prepare.
     RequestVote {
         /// The candidate's log.
@@ -75,6 +89,18 @@ pub enum LaneMessage {
         /// The entries.
         entries: Vec<Entry>,
     },
+    /// A node that is not [`Standing::Sound`] asks the leader how much it can have acknowledged.
+    Recall {
+        /// A number that differs at every start of the asker.
+        life: u64,
+    },
+    /// No more than the leader's log.
+    Reach {
+        /// The question's number.
+        life: u64,
+        /// The log's length.
+        end: Round,
+    },
     /// The leader asks for a leader lease.
     LeaseAsk {
         /// The time on its own clock.
@@ -98,6 +124,8 @@ pub struct VotePart {
     pub entries: Vec<Entry>,
     /// The vote counts once its parts have arrived up to here.
     pub end: Round,
+    /// How far the voter's log can be relied on.
+    pub standing: Standing,
 }
 
 /// A part of the leader's log, possibly empty.
@@ -139,9 +167,12 @@ impl LaneMessage {
         let filled = self.entries().iter().map(Entry::rounds).sum();
         match self {
             Self::Chosen { from, .. } => *from + filled,
-            Self::PreVoteOk | Self::Listening | Self::LeaseAsk { .. } | Self::LeaseGrant { .. } => {
-                Round(0)
-            }
+            Self::Reach { end, .. } => *end,
+            Self::PreVoteOk(_)
+            | Self::Recall { .. }
+            | Self::Listening
+            | Self::LeaseAsk { .. }
+            | Self::LeaseGrant { .. } => Round(0),
             Self::PreVote { rank, .. } => rank.end,
             Self::RequestVote { rank, received } => rank.end.max(*received),
             Self::Vote(part) => part.end.max(part.from + filled),

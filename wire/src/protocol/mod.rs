@@ -17,21 +17,23 @@ mod position;
 mod preamble;
 mod request;
 mod socket;
+mod transfer;
 
 pub use batch::{Batch, BatchBuilder, Origin};
-pub use command::{Command, RecordKind, Records};
+pub use command::{Command, Grounds, RecordKind, Records};
 pub use entry::{Entry, Value};
 pub use error::WireError;
 pub use frame::{Blob, Frame};
-pub use lane::{Append, Aside, Ask, LaneMessage, LogRank, Note, VotePart};
+pub use lane::{Append, Aside, Ask, LaneMessage, LogRank, Note, Standing, VotePart};
 pub use message::{Message, decode_head, encode_head};
-pub use peer::{Greeting, PeerBody, PeerHello, PeerMessage, Progress};
+pub use peer::{Greeting, PeerBody, PeerHello, PeerMessage, Progress, StateHash};
 pub use position::{Epoch, LaneId, Round, Slot, Term};
 pub use preamble::{ClusterId, Preamble, Role};
 pub use request::{
     Answer, Failure, Found, Outcome, Request, Response, SessionId, Topology, Verdict, WriteId,
 };
 pub use socket::{FrameReader, SendQueue};
+pub use transfer::{Appended, Lack, Parcel, SnapshotId, StreamId, Stretch, Supplied, Transfer};
 
 /// The version of everything in this module.
 pub const WIRE_VERSION: u16 = 1;

@@ -6,8 +6,8 @@
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::{
-    Append, Aside, Batch, Entry, Epoch, Frame, LaneId, LaneMessage, Message, Round, Slot, Term,
-    VotePart, WireError, decode_head, encode_head,
+    Append, Aside, Batch, Entry, Epoch, Frame, LaneId, LaneMessage, Message, Round, Slot, Standing,
+    Term, Transfer, VotePart, WireError, decode_head, encode_head,
 };
 use crate::{ClusterSettings, NodeId};
 
@@ -99,6 +99,17 @@ pub enum PeerBody {
     },
     /// An optimisation's own message.
     Aside(Aside),
+    /// A step of passing on a snapshot or records.
+    Transfer(Transfer),
+}
+
+/// What a replica's state came to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct StateHash {
+    /// After how many slots with client values.
+    pub slots: u64,
+    /// The hash.
+    pub hash: u64,
 }
 
 /// What a replica can do for its peers.
@@ -106,8 +117,16 @@ pub enum PeerBody {
 pub struct Progress {
     /// For each lane, how far it can serve a fetch.
     pub chosen: Vec<Round>,
+    /// For each lane, from where. A replica that is further behind needs a snapshot.
+    pub oldest: Vec<Round>,
     /// Whether it proposes writes, or hears from a node that does.
     pub takes_writes: bool,
+    /// Whether its disk is full.
+    pub disk_full: bool,
+    /// Whether it has all that it has acknowledged.
+    pub standing: Standing,
+    /// Its state now.
+    pub state: StateHash,
 }
 
 impl Message for PeerMessage {
@@ -119,6 +138,7 @@ impl Message for PeerMessage {
             PeerBody::Forward { batches, .. } => {
                 batches.iter().map(|batch| batch.blob().clone()).collect()
             }
+            PeerBody::Transfer(transfer) => transfer.blobs(),
             _ => Vec::new(),
         };
         Frame {
@@ -138,6 +158,7 @@ impl Message for PeerMessage {
                 ..
             } => Entry::attach(*from, entries, frame.blobs)?,
             PeerBody::Forward { batches, .. } => *batches = Entry::writes(frame.blobs.into_iter())?,
+            PeerBody::Transfer(transfer) => transfer.attach(frame.blobs)?,
             _ => {}
         }
         WireError::ensure(
@@ -158,7 +179,8 @@ impl PeerMessage {
             PeerBody::Forward { .. }
             | PeerBody::ReadIndex { .. }
             | PeerBody::ReadIndexReply { .. }
-            | PeerBody::Aside(_) => None,
+            | PeerBody::Aside(_)
+            | PeerBody::Transfer(_) => None,
         };
         in_body
             .max(self.horizon.map(|slot| slot.round))

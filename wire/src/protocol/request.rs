@@ -7,7 +7,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 
 use super::{Batch, Blob, Frame, Message, WireError, decode_head, encode_head};
 use crate::ids::number;
-use crate::{ClusterSettings, NodeId, Offset, ShardStatus};
+use crate::{ClusterSettings, NodeId, Offset, ShardStatus, StreamInfo};
 
 number! {
     /// One client's sequence of writes to one shard. The shard's log gives these out.
@@ -69,7 +69,8 @@ pub enum Response {
     Answer(Answer),
     /// The node's view of this connection's shard.
     Status(ShardStatus),
-    /// Why the node cannot take the connection at the moment. It closes; a later one may succeed.
+    /// Why the node cannot take or serve the connection at the moment. It closes; another node, or a
+    /// later connection, may do better.
     Busy(String),
     /// The connection's writes are waiting their turn in a log that is moving. Sending them to another
     /// node would only add to its load.
@@ -145,12 +146,14 @@ pub enum Verdict {
 pub enum Outcome {
     /// The first record's offset.
     Appended(Offset),
-    /// The put is done.
+    /// The put is done, or the retention is set.
     Stored,
     /// Whether there was a key to delete.
     Deleted(bool),
     /// Whether the compare-and-set found what it expected.
     Swapped(bool),
+    /// The stream's oldest offset, after a trim.
+    Trimmed(Offset),
     /// The command changed nothing.
     Failed(Failure),
 }
@@ -164,6 +167,16 @@ pub enum Failure {
     IsStream,
     /// A conditional append expected another offset than this, the stream's next.
     NextOffsetIs(Offset),
+    /// A trim named no stream.
+    NoStream,
+    /// A trim went beyond this, the stream's next offset.
+    BeyondEnd(Offset),
+    /// A read started before this, the stream's oldest offset. One with a limit of 0 never fails so.
+    TrimmedTo(Offset),
+    /// The write would take the shard's keys and streams over their limit in memory.
+    MemoryFull,
+    /// Too few nodes have disk space for the write.
+    DiskFull,
 }
 
 /// The result of one read command.
@@ -184,6 +197,8 @@ pub enum Found {
     },
     /// What a seek found, or the stream's end.
     Offset(Offset),
+    /// A stream's description.
+    Stream(StreamInfo),
     /// The command could not be carried out.
     Failed(Failure),
 }
@@ -194,7 +209,7 @@ impl Found {
         match self {
             Self::Value => 1,
             Self::Records { count, .. } => count as usize,
-            Self::Nothing | Self::Offset(_) | Self::Failed(_) => 0,
+            Self::Nothing | Self::Offset(_) | Self::Stream(_) | Self::Failed(_) => 0,
         }
     }
 }
