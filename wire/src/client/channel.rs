@@ -24,6 +24,13 @@ const PATIENCE_MAX: Duration = Duration::from_secs(12);
 const BACKOFF_MIN: Duration = Duration::from_millis(5);
 const BACKOFF_MAX: Duration = Duration::from_millis(200);
 
+/// How long a node that has turned a connection away midway is left alone, whatever the others do.
+/// It may answer some requests each time, so the pause between rounds would never grow.
+const REST: Duration = BACKOFF_MAX;
+
+/// How long such a node is not returned to by choice, and its reason is kept.
+const AVOIDANCE: Duration = Duration::from_secs(5);
+
 /// How many responses one channel takes before the others get their turn.
 const RESPONSES_PER_TURN: usize = 256;
 
@@ -59,6 +66,8 @@ pub(super) struct Channel {
     tried: Vec<String>,
     /// The latest fault of each address since the last reply.
     faults: Vec<(String, Fault)>,
+    /// The addresses that have lately said midway that they are busy, and when.
+    turned_away: Vec<(String, Instant)>,
     retry_at: Option<Instant>,
     backoff: Duration,
     patience: Duration,
@@ -77,6 +86,7 @@ impl Channel {
             node: None,
             tried: Vec::new(),
             faults: Vec::new(),
+            turned_away: Vec::new(),
             retry_at: None,
             backoff: BACKOFF_MIN,
             patience: PATIENCE_MIN,
@@ -103,12 +113,16 @@ impl Channel {
         self.faults.iter().map(|(_, fault)| fault)
     }
 
+    /// Whether a node has lately turned this channel away.
+    pub(super) fn is_avoiding(&self, now: Instant) -> bool {
+        self.turned_away.iter().any(|(_, at)| now < *at + AVOIDANCE)
+    }
+
     /// Closes the connection. The next one starts from the best address.
     pub(super) fn start_over(&mut self) {
         self.disconnect();
         self.address.clear();
-        self.tried.clear();
-        self.faults.clear();
+        self.forget_faults();
     }
 
     /// Takes in what has arrived.
@@ -145,7 +159,10 @@ impl Channel {
     pub(super) fn describe(&self) -> String {
         let faults = self.faults.iter();
         let mut reasons: Vec<_> = faults
-            .filter(|(address, _)| self.node.is_none() || *address != self.address)
+            .filter(|(address, fault)| {
+                let is_connected = self.node.is_some() && *address == self.address;
+                !is_connected || (fault.is_busy() && !self.turned_away.is_empty())
+            })
             .map(|(address, fault)| format!("{address} {fault}"))
             .collect();
         let address = &self.address;
@@ -234,7 +251,7 @@ impl Channel {
     }
 
     fn dial(&mut self, now: Instant, network: &mut Network<'_>) -> Result<(), Fault> {
-        let Some(address) = self.next_address(network.directory) else {
+        let Some(address) = self.next_address(now, network.directory) else {
             self.end_round(now, network.directory);
             return Ok(());
         };
@@ -265,13 +282,15 @@ impl Channel {
         }
     }
 
-    /// The first address after the last one that this round has not tried.
-    fn next_address<'d>(&self, directory: &'d Directory) -> Option<&'d str> {
+    /// The first address after the last one that this round has not tried, and that is not resting.
+    fn next_address<'d>(&self, now: Instant, directory: &'d Directory) -> Option<&'d str> {
         let mut addresses = self.addresses(directory);
         if let Some(last) = addresses.iter().position(|a| *a == self.address) {
             addresses.rotate_left(last + 1);
         }
-        (addresses.into_iter()).find(|address| !self.tried.iter().any(|tried| tried == address))
+        let resting = self.turned_away.iter().filter(|(_, at)| now < *at + REST);
+        let barred = resting.map(|(address, _)| address).chain(&self.tried);
+        (addresses.into_iter()).find(|address| !barred.clone().any(|barred| barred == address))
     }
 
     fn silent_at(&self) -> Option<Instant> {
@@ -283,9 +302,15 @@ impl Channel {
         Some(since + self.patience)
     }
 
-    fn handle_reply(&mut self, now: Instant) {
+    fn forget_faults(&mut self) {
         self.tried.clear();
-        self.faults.clear();
+        let is_avoided = |address: &String| self.turned_away.iter().any(|(a, _)| a == address);
+        self.faults.retain(|(address, _)| is_avoided(address));
+    }
+
+    fn handle_reply(&mut self, now: Instant) {
+        self.turned_away.retain(|(_, at)| now < *at + AVOIDANCE);
+        self.forget_faults();
         self.backoff = BACKOFF_MIN;
         if self.calm_at.take_if(|at| *at <= now).is_some() {
             self.patience = PATIENCE_MIN;
@@ -301,7 +326,11 @@ impl Channel {
         if !was_greeted || is_repeat {
             self.tried.push(self.address.clone());
         }
-        let round_is_over = self.next_address(directory).is_none();
+        if was_greeted && fault.is_busy() {
+            self.turned_away.retain(|(a, _)| *a != self.address);
+            self.turned_away.push((self.address.clone(), now));
+        }
+        let round_is_over = self.next_address(now, directory).is_none();
         if fault.is_silence() && (was_greeted || round_is_over) {
             self.patience = PATIENCE_MAX.min(2 * self.patience);
             self.calm_at = Some(now + self.patience);

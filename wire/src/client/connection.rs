@@ -1,6 +1,7 @@
 //! One socket to one address: resolving, connecting, and moving frames.
 
 use std::collections::HashMap;
+use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
 use std::io::{self, IoSlice, Read, Write};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::{Arc, OnceLock};
@@ -61,7 +62,11 @@ impl Fault {
 
     /// Whether the node may be up, and only slow or overloaded.
     pub(super) fn may_pass(&self) -> bool {
-        self.is_silence() || matches!(self, Self::Busy(_))
+        self.is_silence() || self.is_busy()
+    }
+
+    pub(super) fn is_busy(&self) -> bool {
+        matches!(self, Self::Busy(_))
     }
 
     pub(super) fn is_silence(&self) -> bool {
@@ -279,6 +284,10 @@ impl Connection {
                     (self.writable, self.stalled) = (false, true);
                 }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                // The node may have said why it closed. Reading finds that, and then the end.
+                Err(error) if matches!(error.kind(), BrokenPipe | ConnectionReset) => {
+                    (self.writable, self.readable) = (false, true);
+                }
                 Err(error) => return Err(Fault::Lost(error.to_string())),
             }
         }

@@ -22,6 +22,22 @@ pub enum ErrorKind {
         /// The offset that the stream's next record will get.
         next: Offset,
     },
+    /// A trim named a stream that does not exist.
+    NoStream,
+    /// A trim went beyond the stream's end.
+    BeyondEnd {
+        /// The offset that the stream's next record will get.
+        next: Offset,
+    },
+    /// A read or follow asked for a record that a trim or the stream's retention has dropped.
+    Trimmed {
+        /// The oldest offset that was still there.
+        oldest: Offset,
+    },
+    /// The shard's keys and streams are at their limit in memory. Deletes still work.
+    MemoryFull,
+    /// Too few nodes have disk space. Reads, trims and deletes still work.
+    DiskFull,
     /// The cluster forgot the client's session while this write was being retried.
     SessionExpired,
     /// No known address is a client port of this cluster.
@@ -82,6 +98,25 @@ impl Error {
             Failure::NextOffsetIs(next) => Self::new(
                 ErrorKind::UnexpectedOffset { next },
                 format!("the stream's next offset is {next}, not the expected one"),
+            ),
+            Failure::NoStream => Self::new(ErrorKind::NoStream, "there is no such stream"),
+            Failure::BeyondEnd(next) => Self::new(
+                ErrorKind::BeyondEnd { next },
+                format!("that is beyond the stream's end: its next offset is {next}"),
+            ),
+            Failure::TrimmedTo(oldest) => Self::new(
+                ErrorKind::Trimmed { oldest },
+                format!("that record has been trimmed: the stream's oldest offset is {oldest}"),
+            ),
+            Failure::MemoryFull => Self::new(
+                ErrorKind::MemoryFull,
+                "the shard's keys and streams are at their limit in memory, which is the \
+                 cluster's --shard-memory: delete keys to make room",
+            ),
+            Failure::DiskFull => Self::new(
+                ErrorKind::DiskFull,
+                "too few nodes have disk space: trim streams, or free space on the disks that \
+                 `rota status` shows as full",
             ),
         }
     }

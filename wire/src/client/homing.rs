@@ -42,7 +42,8 @@ impl Homing {
             let Target::Shard(shard) = channel.target else {
                 continue;
             };
-            if channel.node().is_none_or(|node| node == self.home) {
+            // A node whose disk is full may pass a probe, and still turn writes away.
+            if channel.node().is_none_or(|node| node == self.home) || channel.is_avoiding(now) {
                 self.away.remove(&shard);
                 continue;
             }

@@ -38,7 +38,7 @@ use pending::Claim;
 pub use pending::Pending;
 
 use crate::protocol::{BatchBuilder, Command, RecordKind};
-use crate::{NodeId, Offset, ShardId, ShardStatus};
+use crate::{NodeId, Offset, Retention, ShardId, ShardStatus, StreamInfo};
 
 /// As good as for ever, and safe to add to an `Instant`.
 const TIMEOUT_MAX: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
@@ -113,7 +113,8 @@ impl Client {
     }
 
     /// Reads up to `limit` records, as many as fit in one answer. With a limit of 0 the page only
-    /// says where the stream ends.
+    /// says where the stream ends. Otherwise this fails as [`ErrorKind::Trimmed`] if the record at
+    /// `from` has been dropped.
     pub fn read(&self, stream: impl AsRef<[u8]>, from: Offset, limit: u32) -> Pending<Page> {
         let command = Command::Read {
             stream: stream.as_ref(),
@@ -143,7 +144,7 @@ impl Client {
         Pending::new(claim, reply::page)
     }
 
-    /// The offset of the first record appended at or after `time`, or else the stream's end.
+    /// The offset of the first retained record appended at or after `time`, or else the stream's end.
     pub fn seek(&self, stream: impl AsRef<[u8]>, time: SystemTime) -> Pending<Offset> {
         let since_epoch = time.duration_since(SystemTime::UNIX_EPOCH);
         let time_ms = since_epoch.unwrap_or_default().as_millis();
@@ -152,6 +153,28 @@ impl Client {
             time_ms: time_ms.try_into().unwrap_or(u64::MAX),
         };
         Pending::new(self.query(command), reply::offset)
+    }
+
+    /// Drops a stream's records before the offset `before`, and returns its oldest offset. That is
+    /// later than `before` if more had been dropped already. The other records keep their offsets.
+    pub fn trim(&self, stream: impl AsRef<[u8]>, before: Offset) -> Pending<Offset> {
+        let stream = stream.as_ref();
+        let claim = self.write(Ok(0), Command::Trim { stream, before });
+        Pending::new(claim, reply::trimmed)
+    }
+
+    /// Replaces a stream's retention, making the stream if need be. Records beyond it are dropped
+    /// soon after, not by the time that this returns.
+    pub fn retain(&self, stream: impl AsRef<[u8]>, retention: Retention) -> Pending<()> {
+        let stream = stream.as_ref();
+        let claim = self.write(Ok(0), Command::Retain { stream, retention });
+        Pending::new(claim, reply::stored)
+    }
+
+    /// Which records a stream holds, and its retention, if there is such a stream.
+    pub fn describe(&self, stream: impl AsRef<[u8]>) -> Pending<Option<StreamInfo>> {
+        let stream = stream.as_ref();
+        Pending::new(self.query(Command::Describe { stream }), reply::stream)
     }
 
     /// Sets a key.
@@ -203,7 +226,8 @@ impl Client {
         Pending::new(claim, reply::status)
     }
 
-    /// Passes a write that changes nothing through a shard's log, as proof that it takes writes.
+    /// Passes a write that changes nothing through a shard's log, as proof that the log moves. It
+    /// passes even while full disks make the shard refuse appends and puts.
     pub fn probe(&self, shard: ShardId) -> Pending<()> {
         Pending::new(self.errand(Route::Shard(shard), Kind::Probe), reply::probed)
     }

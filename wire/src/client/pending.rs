@@ -22,7 +22,9 @@ pub(super) struct Claim {
 
 /// A call that has been queued. Await it on any runtime, or [`wait`](Self::wait) for it.
 ///
-/// Dropping it does not cancel the call.
+/// Dropping it does not cancel the call. Its result is the caller's memory from when it arrives, and
+/// counts against no limit: holding answers back until earlier ones are taken would starve a caller
+/// who waits for a later call first.
 #[must_use = "the call goes ahead anyway, but only its result says whether it succeeded"]
 pub struct Pending<T> {
     claim: Claim,

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::error::Effect;
 use super::{ClusterInfo, Error, ErrorKind, Page};
 use crate::protocol::{Failure, Outcome};
-use crate::{Offset, ShardStatus};
+use crate::{Offset, ShardStatus, StreamInfo};
 
 /// The result of one command.
 #[derive(Debug)]
@@ -14,6 +14,7 @@ pub(super) enum Reply {
     Value(Option<Bytes>),
     Page(Page),
     Offset(Offset),
+    Stream(Option<StreamInfo>),
     ReadFailed(Failure),
     Probed,
     Status(Box<ShardStatus>),
@@ -55,9 +56,11 @@ macro_rules! decode {
 decode!(stored -> (), Reply::Written(Outcome::Stored) => ());
 decode!(deleted -> bool, Reply::Written(Outcome::Deleted(found)) => *found);
 decode!(swapped -> bool, Reply::Written(Outcome::Swapped(matched)) => *matched);
+decode!(trimmed -> Offset, Reply::Written(Outcome::Trimmed(oldest)) => *oldest);
 decode!(value -> Option<Bytes>, Reply::Value(value) => value.clone());
 decode!(page -> Page, Reply::Page(page) => page.clone());
 decode!(offset -> Offset, Reply::Offset(offset) => *offset);
+decode!(stream -> Option<StreamInfo>, Reply::Stream(info) => *info);
 decode!(probed -> (), Reply::Probed => ());
 decode!(status -> ShardStatus, Reply::Status(status) => ShardStatus::clone(status));
 decode!(cluster -> ClusterInfo, Reply::Cluster(cluster) => ClusterInfo::clone(cluster));

@@ -174,7 +174,12 @@ impl PeerMessage {
     pub fn latest_round(&self) -> Round {
         let in_body = match &self.body {
             PeerBody::Lane { message, .. } => Some(message.latest_round()),
-            PeerBody::Progress(progress) => progress.chosen.iter().copied().max(),
+            PeerBody::Progress(progress) => progress
+                .chosen
+                .iter()
+                .chain(&progress.oldest)
+                .copied()
+                .max(),
             PeerBody::Fetch { from, .. } => Some(*from),
             PeerBody::Forward { .. }
             | PeerBody::ReadIndex { .. }

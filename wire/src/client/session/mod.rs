@@ -83,7 +83,7 @@ impl Session {
         if let Some(request) = self.errands.poll_request(now) {
             return Some(request);
         }
-        self.start_batch();
+        self.start_batch(now);
         let batch = (self.writes.poll_batch(now))
             .or_else(|| self.reads.poll_batch(now))
             .or_else(|| self.follows.poll_batch(now, &mut self.last_query_id));
@@ -199,7 +199,7 @@ impl Session {
     }
 
     /// Makes the next batch, if it could be sent straight away.
-    fn start_batch(&mut self) {
+    fn start_batch(&mut self, now: Instant) {
         let Some(first) = self.waiting.front() else {
             return;
         };
@@ -210,10 +210,10 @@ impl Session {
             return;
         }
         if first.kind == Kind::Write {
-            self.writes.open(&mut self.nonces);
+            self.writes.open(now, &mut self.nonces);
             if let Some(origin) = self.writes.next_origin().filter(|_| self.reads.is_empty()) {
                 let (builder, groups) = self.gather();
-                self.writes.push(builder.finish(origin), groups);
+                self.writes.push(now, builder.finish(origin), groups);
             }
         } else if self.writes.is_empty() && self.reads.has_room() {
             self.last_query_id += 1;

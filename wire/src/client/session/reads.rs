@@ -174,6 +174,10 @@ pub(super) fn read_answer(
                 let range = item_range(&answer, items.start);
                 Reply::Value(Some(answer.bytes.bytes().slice(range)))
             }
+            (Command::Describe { .. }, Found::Nothing) => Reply::Stream(None),
+            (Command::Describe { .. }, Found::Stream(info)) if info.start <= info.end => {
+                Reply::Stream(Some(info))
+            }
             (Command::Seek { .. }, Found::Nothing) => Reply::Offset(Offset(0)),
             (Command::Seek { .. }, Found::Offset(offset)) => Reply::Offset(offset),
             (Command::Read { from, .. }, Found::Nothing) => page(from, None),
@@ -181,8 +185,9 @@ pub(super) fn read_answer(
             | (Command::Read { from, .. }, Found::Records { count: 0, end, .. }) => {
                 page(from, Some(end))
             }
+            // A page that started later would hide a gap from its reader.
             (Command::Read { from, limit, .. }, Found::Records { first, count, end })
-                if first >= from
+                if first == from
                     && count <= limit
                     && first.0.checked_add(count.into()).is_some() =>
             {

@@ -1,17 +1,21 @@
 //! The writes in flight, which take effect once and in order however often they are sent.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::client::error::Effect;
 use crate::client::group::{Calls, Group, Kind, Sweep, deal};
 use crate::client::reply::Reply;
 use crate::client::{Error, ErrorKind};
-use crate::limits::SESSION_WINDOW;
+use crate::limits::{SESSION_IDLE_MAX, SESSION_WINDOW};
 use crate::protocol::{Batch, BatchBuilder, Origin, SessionId, Verdict, WireError};
 
 /// No batch starts while this much is unanswered.
 const WINDOW_BYTES: usize = 8 << 20;
+
+/// A session that has been idle for this long is not used again. Its connection has likely gone
+/// stale too, and a write that is retried into an expired session has an unknown outcome.
+const IDLE_MAX: Duration = Duration::from_secs(SESSION_IDLE_MAX.as_secs() / 2);
 
 #[derive(Debug, Default)]
 pub(super) struct Writes {
@@ -23,6 +27,8 @@ pub(super) struct Writes {
     tries: u64,
     /// The last reply, or the request that ended a time with none owed.
     heard_at: Option<Instant>,
+    /// When the session was asked for, or its latest batch was made. The log saw that no earlier.
+    used_at: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -69,9 +75,11 @@ impl Flight {
 }
 
 impl Writes {
-    /// Asks for a session, unless there is one.
-    pub(super) fn open(&mut self, nonces: &mut fastrand::Rng) {
-        if self.state == State::Closed {
+    /// Asks for a session, unless there is one that is far from expiring or has batches in flight.
+    pub(super) fn open(&mut self, now: Instant, nonces: &mut fastrand::Rng) {
+        let is_stale = self.is_empty() && self.used_at.is_some_and(|at| at + IDLE_MAX <= now);
+        if self.state == State::Closed || is_stale {
+            self.used_at = Some(now);
             let nonce = nonces.u64(..);
             self.state = State::Opening { nonce, sent: false };
         }
@@ -89,7 +97,8 @@ impl Writes {
         }
     }
 
-    pub(super) fn push(&mut self, batch: Batch, mut groups: Vec<Calls>) {
+    pub(super) fn push(&mut self, now: Instant, batch: Batch, mut groups: Vec<Calls>) {
+        self.used_at = Some(now);
         for calls in &mut groups {
             calls.effect = Effect::Unknown;
         }
@@ -164,7 +173,8 @@ impl Writes {
                 self.state = State::Expiring(session);
                 flight.stage = Stage::Unapplied;
                 if flight.doubtful {
-                    let message = "the cluster forgot the session while a write was being retried";
+                    let message = "the session expired while the write was being retried: \
+                                   read to see whether it took effect";
                     for calls in &mut flight.groups {
                         calls.fail(now, Error::new(ErrorKind::SessionExpired, message));
                     }

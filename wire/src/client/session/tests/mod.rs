@@ -10,7 +10,7 @@ use crate::client::completion::Completion;
 use crate::client::group::{Charge, Draft, Tail};
 use crate::client::pending::Claim;
 use crate::client::reply::{self, Decode};
-use crate::limits::{CONNECTION_QUERIES_MAX, SESSION_WINDOW};
+use crate::limits::{CONNECTION_QUERIES_MAX, SESSION_IDLE_MAX, SESSION_WINDOW};
 use crate::protocol::{Answer, Batch, Blob, Command, Found, Outcome, SessionId, Verdict};
 use crate::{Error, ErrorKind, Offset, Page, Pending};
 
@@ -355,6 +355,28 @@ fn an_expired_session_is_replaced_once_every_batch_has_its_verdict() {
 }
 
 #[test]
+fn an_idle_session_is_replaced_before_it_can_expire_unless_a_write_is_in_doubt() {
+    let mut script = Script::new();
+    for sequence in 0..5 {
+        let _steady = script.put_each(["a"]);
+        script.apply(sequence, 1);
+        script.pass(SESSION_IDLE_MAX / 4);
+    }
+    let _unanswered = script.put_each(["b"]);
+    script.pass(SESSION_IDLE_MAX);
+    let _behind = script.put_each(["c"]);
+    assert_eq!(script.id, SessionId(1));
+    script.apply(5, 1);
+    script.apply(6, 1);
+
+    script.pass(SESSION_IDLE_MAX * 3 / 4);
+    let [put] = script.put_each(["d"]);
+    assert_eq!(script.id, SessionId(2));
+    script.apply(0, 1);
+    assert_eq!(ready(put), Ok(()));
+}
+
+#[test]
 fn a_write_that_may_have_applied_is_not_repeated_in_a_new_session() {
     let mut script = Script::new();
     let [doubtful] = script.put_each(["a"]);
@@ -412,6 +434,7 @@ fn replies_that_do_not_fit_are_refused_or_ignored() {
         &[Found::Value],
         &[Found::Nothing, Found::Nothing],
         &[records(6, 1)],
+        &[records(8, 1)],
         &[records(7, 3)],
         &[records(u64::MAX, 1)],
     ] {
