@@ -24,6 +24,8 @@ pub struct ShardStatus {
     pub disk_stalled: bool,
     /// Why this node's disk counts as full, if it does.
     pub disk_full: Option<String>,
+    /// Those of the peers heard that say their disks are full.
+    pub peers_full: Vec<NodeId>,
     /// What this node may have lost, if anything. It does not vote until its peers have made that good.
     pub repairing: Option<String>,
     /// How often since it started this node has found damage.

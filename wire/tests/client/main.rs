@@ -3,6 +3,7 @@
 mod calls;
 mod faults;
 mod mock;
+mod space;
 
 use rota_wire::{ErrorKind, Pending};
 

@@ -11,7 +11,10 @@ use rota_wire::protocol::{
     Answer, Batch, Blob, Command, Failure, Found, FrameReader, Message, Origin, Outcome, Preamble,
     Request, Response, SessionId, Topology, Verdict,
 };
-use rota_wire::{Client, ClientBuilder, ClusterSettings, Member, NodeId, Offset, ShardStatus};
+use rota_wire::{
+    Client, ClientBuilder, ClusterSettings, Member, NodeId, Offset, Retention, ShardStatus,
+    StreamInfo,
+};
 
 /// Only a test that is failing waits this long.
 pub const LONG: Duration = Duration::from_secs(60);
@@ -23,6 +26,8 @@ pub enum Mode {
     Silent,
     /// Applies every batch, but closes the connection in place of one reply in this many.
     Flaky(usize),
+    /// Serves all else, but says that it is busy and closes at a session's first batch.
+    Full,
     /// Closes every connection.
     Down,
     /// Sends this in place of a topology, and closes.
@@ -35,6 +40,11 @@ pub struct State {
     /// Every batch of writes that arrived, and where.
     pub batches: Vec<(NodeId, Batch)>,
     pub streams: HashMap<Vec<u8>, Vec<Vec<u8>>>,
+    /// Each stream's oldest offset, if it was trimmed.
+    pub starts: HashMap<Vec<u8>, Offset>,
+    pub retentions: HashMap<Vec<u8>, Retention>,
+    /// What appends and puts fail with.
+    pub refusal: Option<Failure>,
     pub keys: HashMap<Vec<u8>, Vec<u8>>,
     pub advertised: Vec<(NodeId, String)>,
     pub open_connections: usize,
@@ -194,6 +204,10 @@ fn serve(
         if let Origin::Session { .. } = batch.origin() {
             state.batches.push((topology.node, batch.clone()));
         }
+        if *mode == Mode::Full && matches!(batch.origin(), Origin::Session { .. }) {
+            state.sockets.retain(|(id, _)| *id != topology.node);
+            return send(Response::Busy("its disk is full".into()));
+        }
         if *mode == Mode::Silent && !matches!(batch.origin(), Origin::Open { .. }) {
             continue;
         }
@@ -215,6 +229,7 @@ impl State {
                 let answer = |command| Response::Answer(self.answer(id, command));
                 return batch.commands().map(answer).collect();
             }
+            Origin::Upkeep { .. } => unreachable!("a client sent a node's batch"),
             Origin::Probe { .. } => Verdict::Applied(Vec::new()),
             Origin::Open { .. } => {
                 self.sessions.push(Vec::new());
@@ -239,7 +254,25 @@ impl State {
 
     fn apply(&mut self, command: Command<'_>) -> Outcome {
         let name = command.name().to_vec();
+        if let (Command::Append { .. } | Command::Put { .. }, Some(refusal)) =
+            (&command, self.refusal)
+        {
+            return Outcome::Failed(refusal);
+        }
         match command {
+            Command::Trim { before, .. } => match self.describe(&name) {
+                None => Outcome::Failed(Failure::NoStream),
+                Some(info) if before > info.end => Outcome::Failed(Failure::BeyondEnd(info.end)),
+                Some(info) => {
+                    self.starts.insert(name, before.max(info.start));
+                    Outcome::Trimmed(before.max(info.start))
+                }
+            },
+            Command::Retain { retention, .. } => {
+                self.streams.entry(name.clone()).or_default();
+                self.retentions.insert(name, retention);
+                Outcome::Stored
+            }
             Command::Append { .. } if self.keys.contains_key(&name) => {
                 Outcome::Failed(Failure::IsKey)
             }
@@ -273,15 +306,28 @@ impl State {
         }
     }
 
+    fn describe(&self, name: &[u8]) -> Option<StreamInfo> {
+        let mut info = StreamInfo::default();
+        info.end = Offset(self.streams.get(name)?.len() as u64);
+        info.start = self.starts.get(name).copied().unwrap_or_default();
+        info.retention = self.retentions.get(name).copied().unwrap_or_default();
+        Some(info)
+    }
+
     fn answer(&self, id: u64, command: Command<'_>) -> Answer {
         let (value, stream) = (
             self.keys.get(command.name()),
             self.streams.get(command.name()),
         );
+        let info = self.describe(command.name()).unwrap_or_default();
         let (found, items): (_, Vec<&Vec<u8>>) = match (command, value, stream) {
             (_, None, None) => (Found::Nothing, Vec::new()),
             (Command::Get { .. }, Some(value), _) => (Found::Value, vec![value]),
             (Command::Get { .. }, ..) => (Found::Failed(Failure::IsStream), Vec::new()),
+            (Command::Describe { .. }, _, Some(_)) => (Found::Stream(info), Vec::new()),
+            (Command::Read { from, limit, .. }, ..) if from < info.start && limit > 0 => {
+                (Found::Failed(Failure::TrimmedTo(info.start)), Vec::new())
+            }
             (Command::Read { from, limit, .. }, _, Some(stream)) => {
                 let records = stream.iter().skip(from.0 as usize).take(limit as usize);
                 let found = Found::Records {

@@ -4,7 +4,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use rota_wire::Offset;
 use rota_wire::limits::{BATCH_COMMANDS_MAX, NAME_BYTES_MAX, RECORD_BYTES_MAX, SESSION_WINDOW};
-use rota_wire::protocol::{Batch, BatchBuilder, Command, Origin, SessionId};
+use rota_wire::protocol::{Batch, BatchBuilder, Command, Grounds, Origin, SessionId};
 
 use crate::config;
 use crate::generate::{self, Owned, build};
@@ -66,6 +66,26 @@ proptest! {
     }
 
     #[test]
+    fn records_know_where_they_are(
+        before in vec(generate::write(), 0..3),
+        records in vec(generate::item(), 0..6),
+    ) {
+        let append = Owned::Append(b"s".into(), None, records.clone());
+        let batch = build(&[before, vec![append]].concat()).finish(session(0, 0));
+        let Some(Command::Append { records: read, .. }) = batch.commands().last() else {
+            panic!("the append is missing");
+        };
+        let bytes = batch.blob().bytes();
+        prop_assert_eq!(&bytes[read.byte_range()], records.concat());
+        let mut end = read.byte_range().start as u32;
+        let table = records.iter().flat_map(|record| {
+            end += record.len() as u32;
+            end.to_le_bytes()
+        });
+        prop_assert_eq!(&bytes[read.table_range()], Vec::from_iter(table));
+    }
+
+    #[test]
     fn records_can_be_skipped(records in vec(generate::item(), 0..6), skipped in 0..8usize) {
         let append = Owned::Append(b"s".into(), None, records.clone());
         let batch = build(&[append]).finish(session(0, 0));
@@ -81,7 +101,11 @@ fn a_batch_that_breaks_a_rule_is_refused_with_the_reason() {
     let put = |name, value| Owned::Put(vec![b'k'; name], vec![0; value]);
     let follow = Owned::Read(b"s".into(), Offset(0), 1, true);
     let (first, query) = (session(0, 0), Origin::Query { id: 0 });
+    let expiry = Owned::Expire(b"s".into(), Offset(1), Grounds::Bytes(1));
     for (origin, commands, reason) in [
+        (first, vec![expiry], "a node's own"),
+        (Origin::Upkeep { nonce: 0 }, vec![put(1, 0)], "a node's own"),
+        (first, vec![Owned::Describe(b"s".into())], "mixed"),
         (first, vec![put(0, 0)], "empty"),
         (first, vec![put(NAME_BYTES_MAX + 1, 0)], "a name of"),
         (first, vec![put(1, RECORD_BYTES_MAX + 1)], "a record of"),

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 use proptest::collection::vec;
 use proptest::prelude::*;
+use rota_wire::Offset;
 use rota_wire::limits::FRAME_BYTES_MAX;
 use rota_wire::protocol::*;
 
@@ -36,10 +37,57 @@ fn mutate(bytes: &[u8], random: &mut Rng) -> Vec<u8> {
 fn use_batch(batch: &Batch) {
     let is_write = batch.origin().write_id().is_some();
     for command in Owned::all(batch) {
-        let is_read = matches!(command, Owned::Get(..) | Owned::Read(..) | Owned::Seek(..));
+        let is_read = matches!(
+            command,
+            Owned::Get(..) | Owned::Describe(..) | Owned::Read(..) | Owned::Seek(..)
+        );
         assert_ne!(is_read, is_write);
+        let is_upkeep = matches!(batch.origin(), Origin::Upkeep { .. });
+        assert_eq!(matches!(command, Owned::Expire(..)), is_upkeep);
     }
     assert!(batch.commands().all(|command| !command.name().is_empty()));
+}
+
+/// Cuts an accepted parcel into its records.
+fn use_parcel(Parcel { appended, blob }: &Parcel) {
+    assert!(appended.first() < appended.end);
+    assert!(appended.retention_bytes() <= appended.total_bytes);
+    let (records, table) = blob.bytes().split_at(appended.bytes as usize);
+    let mut ends = Vec::from_iter(
+        table
+            .chunks(4)
+            .map(|end| u32::from_le_bytes(end.try_into().unwrap())),
+    );
+    ends.extend(table.is_empty().then_some(appended.bytes));
+    assert_eq!(ends.len(), appended.count as usize);
+    let mut start = 0;
+    for end in ends {
+        start += records[start..end as usize].len();
+    }
+    assert_eq!(start, records.len());
+}
+
+/// Changes a frame's head or its blobs, and gives it the right checksums.
+fn mutate_message(frame: &Frame, random: &mut Rng) -> Frame {
+    let mut mutant = frame.clone();
+    let blob = random.usize(0..mutant.blobs.len().max(1));
+    match (random.u8(0..8), mutant.blobs.get(blob)) {
+        (0, Some(_)) => drop(mutant.blobs.remove(blob)),
+        (1, Some(extra)) => mutant.blobs.push(extra.clone()),
+        (2 | 3, Some(old)) => mutant.blobs[blob] = Blob::new(mutate(old.bytes(), random)),
+        _ => mutant.head = mutate(&frame.head, random).into(),
+    }
+    Frame::decode(mutant.encode()).unwrap()
+}
+
+fn frame_of(body: PeerBody) -> Frame {
+    let (epoch, horizon) = (Epoch(0), None);
+    PeerMessage {
+        epoch,
+        horizon,
+        body,
+    }
+    .to_frame()
 }
 
 /// Decodes a frame as every kind of message, and uses whatever is accepted.
@@ -59,13 +107,20 @@ fn use_frame(frame: &Frame) {
     match PeerMessage::from_frame(frame.clone()).map(|message| message.body) {
         Ok(PeerBody::Forward { batches, .. }) => batches.iter().for_each(use_batch),
         Ok(PeerBody::Lane { message, .. }) => {
+            if let LaneMessage::Reach { end, .. } = message {
+                assert!(end <= Round::MAX);
+            }
             let entries = message.entries().iter();
             assert!(entries.clone().map(Entry::rounds).sum::<u64>() <= Round::MAX.0);
             entries.flat_map(Entry::batches).for_each(use_batch);
         }
         Ok(PeerBody::Fetch { from, .. }) => assert!(from <= Round::MAX),
         Ok(PeerBody::Progress(progress)) => {
-            assert!(progress.chosen.iter().all(|round| *round <= Round::MAX));
+            let mut rounds = progress.chosen.iter().chain(&progress.oldest);
+            assert!(rounds.all(|round| *round <= Round::MAX));
+        }
+        Ok(PeerBody::Transfer(Transfer::Records { parcels, .. })) => {
+            parcels.iter().for_each(use_parcel)
         }
         _ => {}
     }
@@ -122,17 +177,24 @@ proptest! {
     fn mutated_messages(frame in generate::frame(), seed: u64) {
         let mut random = Rng::with_seed(seed);
         for _ in 0..MUTANTS_PER_CASE {
-            let mut mutant = frame.clone();
-            let blob = random.usize(0..mutant.blobs.len().max(1));
-            match (random.u8(0..8), mutant.blobs.get(blob)) {
-                (0, Some(_)) => drop(mutant.blobs.remove(blob)),
-                (1, Some(extra)) => mutant.blobs.push(extra.clone()),
-                (2 | 3, Some(old)) => {
-                    mutant.blobs[blob] = Blob::new(mutate(old.bytes(), &mut random));
-                }
-                _ => mutant.head = mutate(&frame.head, &mut random).into(),
-            }
-            use_frame(&Frame::decode(mutant.encode())?);
+            use_frame(&mutate_message(&frame, &mut random));
+        }
+    }
+
+    #[test]
+    fn mutated_transfers(transfer in generate::transfer(), seed: u64) {
+        let (frame, mut random) = (frame_of(PeerBody::Transfer(transfer)), Rng::with_seed(seed));
+        for _ in 0..MUTANTS_PER_CASE {
+            use_frame(&mutate_message(&frame, &mut random));
+        }
+    }
+
+    #[test]
+    fn a_parcel_of_the_wrong_length_is_refused(parcel in generate::parcel()) {
+        use_parcel(&parcel);
+        let longer = Blob::new([parcel.blob.bytes(), &[0][..]].concat());
+        for blobs in [vec![], vec![longer], vec![parcel.blob.clone(); 2]] {
+            prop_assert!(Parcel::attach(&mut [parcel.clone()], blobs).is_err());
         }
     }
 
@@ -144,6 +206,29 @@ proptest! {
             Batch::validate(mutant).iter().for_each(use_batch);
         }
     }
+}
+
+#[test]
+fn numbers_beyond_their_limits_are_refused() {
+    let ask = |count| {
+        let (stream, from, to) = (StreamId(0), Offset(0), Offset(1));
+        let stretches = vec![Stretch { stream, from, to }; count];
+        PeerBody::Transfer(Transfer::AskRecords {
+            nonce: 0,
+            stretches,
+        })
+    };
+    let oldest = |round| {
+        PeerBody::Progress(Progress {
+            oldest: vec![round],
+            ..Progress::default()
+        })
+    };
+    let is_accepted = |body| PeerMessage::from_frame(frame_of(body)).is_ok();
+    assert!(is_accepted(ask(Transfer::STRETCHES_MAX)));
+    assert!(!is_accepted(ask(Transfer::STRETCHES_MAX + 1)));
+    assert!(is_accepted(oldest(Round::MAX)));
+    assert!(!is_accepted(oldest(Round(Round::MAX.0 + 1))));
 }
 
 #[test]

@@ -1,12 +1,19 @@
 //! Strategies for every valid message.
 
+mod peers;
+
 use std::time::Duration;
 
 use proptest::collection::vec;
 use proptest::option;
 use proptest::prelude::*;
 use rota_wire::protocol::*;
-use rota_wire::{ClusterSettings, LaneStatus, Member, NodeId, Offset, Protocol, ShardStatus};
+use rota_wire::{
+    ClusterSettings, Comparison, LaneStatus, Member, NodeId, Offset, Protocol, Retention,
+    ShardStatus, StreamInfo,
+};
+
+pub use peers::{parcel, peer_message, transfer};
 
 /// A command that owns its bytes.
 #[derive(Clone, Debug, PartialEq)]
@@ -15,7 +22,12 @@ pub enum Owned {
     Put(Vec<u8>, Vec<u8>),
     Delete(Vec<u8>),
     CompareAndSet(Vec<u8>, Option<Vec<u8>>, Option<Vec<u8>>),
+    Trim(Vec<u8>, Offset),
+    Retain(Vec<u8>, Retention),
+    Expire(Vec<u8>, Offset, Grounds),
+    Refused(Vec<u8>),
     Get(Vec<u8>),
+    Describe(Vec<u8>),
     Read(Vec<u8>, Offset, u32, bool),
     Seek(Vec<u8>, u64),
 }
@@ -36,7 +48,16 @@ impl Owned {
                 expected: expected.as_deref(),
                 value: value.as_deref(),
             },
+            &Self::Trim(ref stream, before) => Command::Trim { stream, before },
+            &Self::Retain(ref stream, retention) => Command::Retain { stream, retention },
+            &Self::Expire(ref stream, before, grounds) => Command::Expire {
+                stream,
+                before,
+                grounds,
+            },
+            Self::Refused(name) => Command::Refused { name },
             Self::Get(key) => Command::Get { key },
+            Self::Describe(stream) => Command::Describe { stream },
             &Self::Read(ref stream, from, limit, wait) => Command::Read {
                 stream,
                 from,
@@ -61,7 +82,14 @@ impl Owned {
                 Command::CompareAndSet {
                     expected, value, ..
                 } => Self::CompareAndSet(name, expected.map(own), value.map(own)),
+                Command::Trim { before, .. } => Self::Trim(name, before),
+                Command::Retain { retention, .. } => Self::Retain(name, retention),
+                Command::Expire {
+                    before, grounds, ..
+                } => Self::Expire(name, before, grounds),
+                Command::Refused { .. } => Self::Refused(name),
                 Command::Get { .. } => Self::Get(name),
+                Command::Describe { .. } => Self::Describe(name),
                 Command::Read {
                     from, limit, wait, ..
                 } => Self::Read(name, from, limit, wait),
@@ -91,20 +119,41 @@ fn offset() -> impl Strategy<Value = Offset> {
     any::<u64>().prop_map(Offset)
 }
 
+fn retention() -> impl Strategy<Value = Retention> {
+    any::<(Option<u64>, Option<u64>)>().prop_map(|(bytes, age_ms)| {
+        let all = Retention::default();
+        let sized = bytes.map_or(all, |bytes| all.with_bytes(bytes));
+        age_ms.map_or(sized, |ms| sized.with_age(Duration::from_millis(ms)))
+    })
+}
+
+fn expiry() -> impl Strategy<Value = Owned> {
+    let grounds = prop_oneof![
+        any::<u64>().prop_map(Grounds::Bytes),
+        any::<u64>().prop_map(Grounds::TimeMs),
+    ];
+    (name(), offset(), grounds)
+        .prop_map(|(stream, before, grounds)| Owned::Expire(stream, before, grounds))
+}
+
 pub fn write() -> impl Strategy<Value = Owned> {
     prop_oneof![
-        3 => (name(), option::weighted(0.2, offset()), vec(item(), 0..4))
+        5 => (name(), option::weighted(0.2, offset()), vec(item(), 0..4))
             .prop_map(|(stream, expected, records)| Owned::Append(stream, expected, records)),
         1 => (name(), item()).prop_map(|(key, value)| Owned::Put(key, value)),
         1 => name().prop_map(Owned::Delete),
         1 => (name(), option::of(item()), option::of(item()))
             .prop_map(|(key, expected, value)| Owned::CompareAndSet(key, expected, value)),
+        1 => (name(), offset()).prop_map(|(stream, before)| Owned::Trim(stream, before)),
+        1 => (name(), retention()).prop_map(|(stream, retention)| Owned::Retain(stream, retention)),
+        1 => name().prop_map(Owned::Refused),
     ]
 }
 
 fn read(wait: bool) -> impl Strategy<Value = Owned> {
     prop_oneof![
         name().prop_map(Owned::Get),
+        name().prop_map(Owned::Describe),
         (name(), offset(), any::<u32>())
             .prop_map(move |(stream, from, limit)| Owned::Read(stream, from, limit, wait)),
         (name(), any::<u64>()).prop_map(|(stream, time_ms)| Owned::Seek(stream, time_ms)),
@@ -122,6 +171,7 @@ fn write_contents() -> impl Strategy<Value = (Origin, Vec<Owned>)> {
     prop_oneof![
         1 => any::<u64>().prop_map(|nonce| (Origin::Open { nonce }, Vec::new())),
         1 => any::<u64>().prop_map(|nonce| (Origin::Probe { nonce }, Vec::new())),
+        1 => (any::<u64>().prop_map(|nonce| Origin::Upkeep { nonce }), vec(expiry(), 0..4)),
         6 => (session, vec(write(), 0..5)),
     ]
 }
@@ -153,10 +203,12 @@ fn node() -> impl Strategy<Value = NodeId> {
 
 fn settings() -> impl Strategy<Value = ClusterSettings> {
     let protocol = proptest::sample::select(Protocol::ALL);
-    ("[a-zé]{1,12}", 0..4u16, 1..=256u16, protocol).prop_map(|(name, half, shards, protocol)| {
+    let fields = ("[a-zé]{1,12}", 0..4u16, 1..=256u16, protocol, any::<u64>());
+    fields.prop_map(|(name, half, shards, protocol, memory_bytes_max)| {
         let members = (1..=2 * half + 1).map(|id| Member::new(NodeId(id), format!("host{id}:1")));
         let mut settings = ClusterSettings::new(&name, members.collect(), shards).unwrap();
         settings.protocol = protocol;
+        settings.memory_bytes_max = memory_bytes_max;
         settings
     })
 }
@@ -166,6 +218,11 @@ fn failure() -> impl Strategy<Value = Failure> {
         Just(Failure::IsKey),
         Just(Failure::IsStream),
         offset().prop_map(Failure::NextOffsetIs),
+        Just(Failure::NoStream),
+        offset().prop_map(Failure::BeyondEnd),
+        offset().prop_map(Failure::TrimmedTo),
+        Just(Failure::MemoryFull),
+        Just(Failure::DiskFull),
     ]
 }
 
@@ -179,6 +236,7 @@ fn written() -> impl Strategy<Value = Response> {
         Just(Outcome::Stored),
         any::<bool>().prop_map(Outcome::Deleted),
         any::<bool>().prop_map(Outcome::Swapped),
+        offset().prop_map(Outcome::Trimmed),
         failure().prop_map(Outcome::Failed),
     ];
     let verdict = prop_oneof![
@@ -201,6 +259,11 @@ fn answer() -> impl Strategy<Value = Answer> {
             end
         }),
         offset().prop_map(Found::Offset),
+        (offset(), offset(), retention()).prop_map(|fields| {
+            let mut info = StreamInfo::default();
+            (info.start, info.end, info.retention) = fields;
+            Found::Stream(info)
+        }),
         failure().prop_map(Found::Failed),
     ];
     (any::<u64>(), vec(found, 0..4), vec(item(), 9)).prop_map(|(id, found, items)| {
@@ -219,12 +282,38 @@ fn answer() -> impl Strategy<Value = Answer> {
 }
 
 fn status() -> impl Strategy<Value = ShardStatus> {
-    (vec(node(), 0..4), any::<u64>()).prop_map(|(nodes, number)| {
+    let comparison = prop_oneof![
+        Just(Comparison::Same),
+        any::<u64>().prop_map(Comparison::Different),
+        Just(Comparison::Unknown),
+    ];
+    let reason = || option::of(".{0,20}");
+    let health = (
+        reason(),
+        reason(),
+        option::of(node()),
+        vec((node(), comparison), 0..3),
+    );
+    (vec(node(), 0..4), any::<[u64; 5]>(), health).prop_map(|(nodes, numbers, health)| {
+        let [number, counts @ ..] = numbers;
         let mut lane = LaneStatus::default();
         (lane.owner, lane.elections) = (nodes.first().copied(), number);
         let mut status = ShardStatus::default();
+        status.peers_full = nodes.iter().copied().skip(1).collect();
         (status.lanes, status.peers_heard) = (vec![lane], nodes);
         status.write_p99 = Duration::from_nanos(number);
+        (
+            status.disk_full,
+            status.repairing,
+            status.transfer_from,
+            status.comparisons,
+        ) = health;
+        [
+            status.damage_found,
+            status.snapshots_installed,
+            status.memory_bytes,
+            status.disk_bytes,
+        ] = counts;
         status
     })
 }
@@ -259,112 +348,8 @@ pub fn greeting() -> impl Strategy<Value = Greeting> {
     prop_oneof![hello, ".{0,20}".prop_map(Greeting::Refused)]
 }
 
-fn round() -> impl Strategy<Value = Round> {
-    (0..Round::MAX.0 / 2).prop_map(Round)
-}
-
-fn term() -> impl Strategy<Value = Term> {
-    (any::<u64>(), node()).prop_map(|(number, node)| Term { number, node })
-}
-
 fn writes() -> impl Strategy<Value = Vec<Batch>> {
     vec(write_contents().prop_map(finish), 0..3)
-}
-
-fn lane_message() -> impl Strategy<Value = LaneMessage> {
-    let entry = prop_oneof![
-        (any::<u64>(), writes())
-            .prop_map(|(time_ms, batches)| Entry::Value(Value::new(time_ms, batches))),
-        (1..1000u64).prop_map(Entry::Noop),
-        (1..1000u64).prop_map(Entry::Skip),
-    ];
-    let fields = (
-        term(),
-        [round(), round(), round(), round()],
-        any::<(u32, bool)>(),
-    );
-    (0..10, vec(entry, 0..3), fields).prop_map(|(variant, entries, fields)| {
-        let (ballot, [from, end, commit, elected_end], (attempt, flag)) = fields;
-        let rank = LogRank { ballot, end };
-        match variant {
-            0 => LaneMessage::PreVote { rank, forced: flag },
-            1 => LaneMessage::PreVoteOk,
-            2 => LaneMessage::RequestVote {
-                rank,
-                received: from,
-            },
-            3 => LaneMessage::Vote(VotePart {
-                ballot,
-                from,
-                entries,
-                end,
-            }),
-            4 => LaneMessage::Append(Append {
-                from,
-                previous: Term::default(),
-                ballot,
-                entries,
-                commit,
-                elected_end,
-                end,
-                attempt,
-                heartbeat: flag,
-            }),
-            5 => LaneMessage::AppendOk {
-                from,
-                end,
-                note: Note(attempt.into()),
-            },
-            6 => LaneMessage::AppendRefused {
-                attempt,
-                resume: from,
-                pad_to: end,
-            },
-            7 => LaneMessage::LeaseAsk {
-                asked_at: Duration::from_nanos(end.0),
-            },
-            8 => LaneMessage::LeaseGrant {
-                asked_at: Duration::from_nanos(end.0),
-            },
-            _ => LaneMessage::Chosen {
-                ballot,
-                from,
-                entries,
-            },
-        }
-    })
-}
-
-pub fn peer_message() -> impl Strategy<Value = PeerMessage> {
-    let lane = || any::<u8>().prop_map(LaneId);
-    let slot = || option::of((round(), lane()).prop_map(|(round, lane)| Slot::new(round, lane)));
-    let ask = || {
-        any::<u64>().prop_map(|life| Ask {
-            life,
-            at: Duration::from_nanos(life),
-        })
-    };
-    let body = prop_oneof![
-        8 => (lane(), term(), lane_message())
-            .prop_map(|(lane, term, message)| PeerBody::Lane { lane, term, message }),
-        1 => (any::<bool>(), writes())
-            .prop_map(|(relayed, batches)| PeerBody::Forward { relayed, batches }),
-        1 => (vec(round(), 0..4), any::<bool>())
-            .prop_map(|(chosen, takes_writes)| PeerBody::Progress(Progress { chosen, takes_writes })),
-        1 => (lane(), round()).prop_map(|(lane, from)| PeerBody::Fetch { lane, from }),
-        1 => any::<u64>().prop_map(|nonce| PeerBody::ReadIndex { nonce }),
-        1 => (any::<u64>(), slot()).prop_map(|(nonce, leased)| PeerBody::ReadIndexReply { nonce, leased }),
-        1 => (ask(), slot()).prop_map(|(ask, applied)| PeerBody::Aside(Aside::LeaseAsk { ask, applied })),
-        1 => (ask(), slot()).prop_map(|(ask, index)| PeerBody::Aside(Aside::LeaseReply { ask, index })),
-    ];
-    (any::<u32>(), option::of((round(), lane())), body).prop_map(|(epoch, horizon, body)| {
-        let epoch = Epoch(epoch);
-        PeerMessage {
-            epoch,
-            horizon: horizon.map(|(round, lane)| Slot { epoch, round, lane }),
-            body,
-        }
-    })
 }
 
 /// The frame of any message.
