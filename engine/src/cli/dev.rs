@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use rota_wire::{NodeId, Protocol, Reads};
 
 use super::address::{CLIENT_PORT, DEFAULT_ADDRESS};
+use super::units::parse_shard_memory;
 use super::{output, signals};
 use crate::local::{Launcher, LocalCluster, LocalOptions};
 use crate::runtime;
@@ -31,6 +32,9 @@ pub(super) struct Dev {
     /// How many shards [default: the cores for each node, from 1 to 4]
     #[arg(long, value_name = "N")]
     shards: Option<u16>,
+    /// What each shard's keys, values and streams' names may take in memory [default: 1G]
+    #[arg(long, value_name = "SIZE", value_parser = parse_shard_memory)]
+    shard_memory: Option<u64>,
     /// How writes are ordered: mencius, raft-star, raft, multi-paxos or paxos-mencius [default: mencius]
     #[arg(long)]
     protocol: Option<Protocol>,
@@ -81,6 +85,10 @@ impl Dev {
         let fitting = (cores / usize::from(options.nodes.max(1))).clamp(1, SHARDS_MAX) as u16;
         let shards = existing.map_or(fitting, |settings| settings.shards);
         options.shards = self.shards.unwrap_or(shards);
+        let memory = existing.map_or(options.memory_bytes_max, |settings| {
+            settings.memory_bytes_max
+        });
+        options.memory_bytes_max = self.shard_memory.unwrap_or(memory);
         let protocol = existing.map(|settings| settings.protocol);
         options.protocol = self.protocol.or(protocol).unwrap_or_default();
         let reads = existing.map(|settings| settings.reads);

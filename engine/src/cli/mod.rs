@@ -9,6 +9,7 @@ mod lines;
 mod node;
 mod output;
 mod read;
+mod retention;
 mod signals;
 mod status;
 mod text;
@@ -40,13 +41,19 @@ enum Command {
     Append(append::Append),
     /// Print a stream's records, one to a line
     Read(read::Read),
+    /// Drop a stream's records before an offset
+    Trim(retention::Trim),
+    /// Set how much of a stream is kept, by size and age
+    Retain(retention::Retain),
+    /// Show which offsets a stream holds, and its retention
+    Describe(retention::Describe),
     /// Set a key
     Put(keys::Put),
     /// Print a key's value
     Get(keys::Get),
     /// Remove a key
     Delete(keys::Delete),
-    /// Show the nodes and shards, and exit 0 if the cluster takes writes
+    /// Show the nodes and shards, and exit 0 if the cluster takes writes and no replicas differ
     Status(status::Status),
 }
 
@@ -67,6 +74,9 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         Command::Serve(serve) => serve.run(),
         Command::Append(append) => append.run(),
         Command::Read(read) => read.run(),
+        Command::Trim(trim) => trim.run(),
+        Command::Retain(retain) => retain.run(),
+        Command::Describe(describe) => describe.run(),
         Command::Put(put) => put.run(),
         Command::Get(get) => get.run(),
         Command::Delete(delete) => delete.run(),

@@ -9,7 +9,7 @@ use tracing::level_filters::LevelFilter;
 
 use super::address::{DEFAULT_ADDRESS, Peers, parse_address, parse_cores, parse_peers};
 use super::output;
-use super::units::parse_timeout;
+use super::units::{parse_shard_memory, parse_timeout};
 use crate::runtime::{self, Cores, ServeOptions};
 
 #[derive(Debug, clap::Args)]
@@ -35,6 +35,9 @@ pub(super) struct Init {
     /// How many independent logs the cluster has; this cannot change afterwards
     #[arg(long, value_name = "N", default_value_t = 4)]
     shards: u16,
+    /// What each shard's keys, values and streams' names may take in memory; this cannot change afterwards [default: 1G]
+    #[arg(long, value_name = "SIZE", value_parser = parse_shard_memory)]
+    shard_memory: Option<u64>,
 }
 
 impl Init {
@@ -44,6 +47,7 @@ impl Init {
         let mut settings = ClusterSettings::new(self.cluster.trim(), self.peers.0, self.shards)?;
         settings.protocol = self.protocol;
         settings.reads = self.reads;
+        settings.memory_bytes_max = self.shard_memory.unwrap_or(settings.memory_bytes_max);
         runtime::init(&self.data_dir, node, &settings)?;
         output::print(format_args!(
             "prepared {:?} as node {node} of cluster {:?}: {}, {}, {}",

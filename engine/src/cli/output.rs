@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 
@@ -39,6 +40,37 @@ pub(super) fn count(count: u64, noun: &str) -> String {
     format!("{count} {noun}{plural}")
 }
 
+/// `1 byte`, `10 GiB`, `1.5 MiB`: to a tenth of the unit.
+pub(super) fn size(bytes: u64) -> String {
+    let units = [(40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")];
+    match units.into_iter().find(|(shift, _)| bytes >> shift > 0) {
+        Some((shift, unit)) => {
+            let tenths = (bytes as f64 * 10.0 / (1u64 << shift) as f64).round();
+            format!("{} {unit}", tenths / 10.0)
+        }
+        None => count(bytes, "byte"),
+    }
+}
+
+/// `90d`, `1m 30s`. Months and years are left out, since their length is a matter of opinion.
+pub(super) fn duration(duration: Duration) -> String {
+    let units = [
+        (86_400_000, "d"),
+        (3_600_000, "h"),
+        (60_000, "m"),
+        (1000, "s"),
+        (1, "ms"),
+    ];
+    let (mut parts, mut rest_ms) = (Vec::new(), duration.as_millis());
+    for (unit_ms, unit) in units {
+        if rest_ms >= unit_ms || (unit_ms == 1 && parts.is_empty()) {
+            parts.push(format!("{}{unit}", rest_ms / unit_ms));
+        }
+        rest_ms %= unit_ms;
+    }
+    parts.join(" ")
+}
+
 /// Adds a JSON field: `"name":"text"`, or `"name_hex":"ff00"` for bytes that are not UTF-8.
 pub(super) fn push_json_field(out: &mut Vec<u8>, name: &str, bytes: &[u8]) -> io::Result<()> {
     if let Ok(text) = str::from_utf8(bytes) {
@@ -69,6 +101,20 @@ pub(super) fn push_escaped(out: &mut Vec<u8>, bytes: &[u8]) -> io::Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn sizes_and_durations_read_as_they_are_typed() {
+        let sizes = [0, 1, 1023, 1024, 3 << 19, 10 << 30, u64::MAX].map(size);
+        assert_eq!(
+            sizes.join(", "),
+            "0 bytes, 1 byte, 1023 bytes, 1 KiB, 1.5 MiB, 10 GiB, 16777216 TiB"
+        );
+        let durations = [0, 1500, 90_000, 90 * 86_400_000].map(Duration::from_millis);
+        assert_eq!(
+            durations.map(duration),
+            ["0ms", "1s 500ms", "1m 30s", "90d"]
+        );
+    }
 
     #[test]
     fn a_terminal_gets_no_control_characters() {

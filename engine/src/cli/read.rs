@@ -1,10 +1,10 @@
 //! `rota read`.
 
 use std::io::{self, IsTerminal, Write};
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
-use anyhow::{Context, Result, bail, ensure};
-use rota_wire::{Client, Offset, Page, Pending};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use rota_wire::{Client, Error, ErrorKind, Offset, Page, Pending};
 
 use super::connect::{ClientArgs, check_name};
 use super::output::{self, Reader};
@@ -14,10 +14,10 @@ use super::units::{parse_count, parse_time};
 pub(super) struct Read {
     /// The stream's name
     stream: String,
-    /// Start at this offset [default: 0]
+    /// Start at this offset [default: the oldest that the stream holds]
     #[arg(long, value_name = "OFFSET", value_parser = parse_count)]
     from: Option<u64>,
-    /// Start at the first record appended since then: 10m (ago), now, or 2026-01-31T14:00:00Z
+    /// Start at the oldest record appended since then: 10m (ago), now, or 2026-01-31T14:00:00Z
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     since: Option<SystemTime>,
     /// Stop after this many records
@@ -41,28 +41,48 @@ impl Read {
         let stream = &self.stream;
         check_name("stream", stream)?;
         let client = self.client.connect()?;
-        let mut next = self.start(&client)?;
-        let mut end = next.saturating_add(self.limit.unwrap_or(u64::MAX));
+        let mut page = self.first_page(&client)?;
+        let limit = self.limit.unwrap_or(u64::MAX);
+        let mut end = page.first().0.saturating_add(limit);
+        if !self.follow {
+            ensure!(page.exists(), "there is no stream {stream:?}");
+            // The end as it was at first: a busy stream must not keep the command running.
+            end = end.min(page.stream_end().0);
+        }
         let mut out = Vec::new();
-        let mut asked = Some(self.ask(&client, next, end));
-        while let Some(reply) = asked {
-            let page = reply.wait();
-            let page = page.with_context(|| format!("cannot read {stream:?} at offset {next}"))?;
-            if !self.follow {
-                ensure!(page.exists(), "there is no stream {stream:?}");
-                // The end as it was at first: a busy stream must not keep the command running.
-                end = end.min(page.stream_end().0);
-            }
-            next += page.len() as u64;
+        loop {
+            let next = page.next_offset();
             // The next page is on its way while this one is printed.
-            asked = (next < end).then(|| self.ask(&client, next, end));
+            let asked = (next.0 < end).then(|| self.ask(&client, next, end - next.0));
             out.clear();
             self.format(&page, &mut out)?;
-            if output::write(&out)? == Reader::Gone {
-                break;
+            let (Reader::Present, Some(reply)) = (output::write(&out)?, asked) else {
+                return Ok(());
+            };
+            page = reply.wait().map_err(|error| self.failed(next, &error))?;
+        }
+    }
+
+    /// Settles where the output starts. It does not wait for a record, so that whatever is appended
+    /// from here on is either printed or reported as lost.
+    fn first_page(&self, client: &Client) -> Result<Page> {
+        let deadline = Instant::now() + self.client.timeout;
+        let limit = page_limit(self.limit.unwrap_or(u64::MAX));
+        let mut from = Offset(self.start(client)?);
+        loop {
+            let error = match client.read(&self.stream, from, limit).wait() {
+                Ok(page) => return Ok(page),
+                Err(error) => error,
+            };
+            match error.kind() {
+                ErrorKind::Trimmed { oldest }
+                    if self.from.is_none() && Instant::now() < deadline =>
+                {
+                    from = oldest
+                }
+                _ => return Err(self.failed(from, &error)),
             }
         }
-        Ok(())
     }
 
     fn start(&self, client: &Client) -> Result<u64> {
@@ -77,12 +97,20 @@ impl Read {
         }
     }
 
-    fn ask(&self, client: &Client, from: u64, end: u64) -> Pending<Page> {
-        let limit = u32::try_from(end - from).unwrap_or(u32::MAX);
-        if self.follow && limit > 0 {
-            return client.follow(&self.stream, Offset(from), limit);
+    fn ask(&self, client: &Client, from: Offset, count: u64) -> Pending<Page> {
+        if self.follow {
+            return client.follow(&self.stream, from, page_limit(count));
         }
-        client.read(&self.stream, Offset(from), limit)
+        client.read(&self.stream, from, page_limit(count))
+    }
+
+    fn failed(&self, from: Offset, error: &Error) -> anyhow::Error {
+        let message = format!("cannot read {:?} at offset {from}: {error}", self.stream);
+        let ErrorKind::Trimmed { oldest } = error.kind() else {
+            return anyhow!(message);
+        };
+        let lost = output::count(oldest.0.saturating_sub(from.0), "record");
+        anyhow!("{message}; to go on without {lost}, give --from {oldest}")
     }
 
     fn format(&self, page: &Page, out: &mut Vec<u8>) -> io::Result<()> {
@@ -103,4 +131,8 @@ impl Read {
         }
         Ok(())
     }
+}
+
+fn page_limit(count: u64) -> u32 {
+    u32::try_from(count).unwrap_or(u32::MAX)
 }

@@ -5,6 +5,10 @@ use std::time::{Duration, SystemTime};
 /// No deadline needs more, and adding this much to a clock cannot overflow it.
 const DURATION_MAX: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
+/// Below this, the unit was likely left out.
+const SHARD_MEMORY_BYTES_MIN: u64 = 8 << 10;
+const SHARD_MEMORY_BYTES_MAX: u64 = 1 << 50;
+
 /// Text that is not the quantity that was asked for, with examples of what is.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{text:?} is not {expected}")]
@@ -56,6 +60,47 @@ pub(super) fn parse_timeout(text: &str) -> Result<Duration, UnitError> {
     match parse_duration(text)? {
         Duration::ZERO => Err(refuse(text, "a duration above zero, such as 5s")),
         duration => Ok(duration),
+    }
+}
+
+/// Parses how much of a stream to keep. Zero could mean nothing as well as no limit.
+pub(super) fn parse_retained_size(text: &str) -> Result<u64, UnitError> {
+    match parse_size(text)? {
+        0 => Err(refuse(
+            text,
+            "a size above zero, such as 10G; for no limit in size, leave --size out",
+        )),
+        bytes => Ok(bytes),
+    }
+}
+
+/// Parses how long to keep records. Taking `6M` for minutes would drop what was to last for months.
+pub(super) fn parse_age(text: &str) -> Result<Duration, UnitError> {
+    if text
+        .split(|c: char| !c.is_alphabetic())
+        .any(|unit| unit == "M")
+    {
+        return Err(refuse(
+            text,
+            "clear about its unit; write m for minutes, or months in full",
+        ));
+    }
+    let age =
+        parse_duration(text).map_err(|_| refuse(text, "an age such as 30m, 12h, 7d or 2 weeks"))?;
+    if age < Duration::from_millis(1) {
+        return Err(refuse(
+            text,
+            "an age of 1ms or more, such as 7d; for no limit in age, leave --age out",
+        ));
+    }
+    Ok(age)
+}
+
+/// Parses what a shard's keys and streams may take in memory.
+pub(super) fn parse_shard_memory(text: &str) -> Result<u64, UnitError> {
+    match parse_size(text)? {
+        bytes @ SHARD_MEMORY_BYTES_MIN..=SHARD_MEMORY_BYTES_MAX => Ok(bytes),
+        _ => Err(refuse(text, "a size from 8k to 1024T, such as 512M")),
     }
 }
 
@@ -207,6 +252,32 @@ mod tests {
             assert!(parse_duration(text).is_err(), "{text}");
         }
         assert!(parse_timeout("0s").is_err());
+    }
+
+    #[test]
+    fn limits_refuse_zero_and_what_could_be_misread() {
+        for (text, hours) in [
+            ("7d", 168),
+            ("7 Days", 168),
+            ("1w", 168),
+            ("1.5d", 36),
+            ("60m", 1),
+            ("60 MIN", 1),
+        ] {
+            assert_eq!(parse_age(text), Ok(Duration::from_hours(hours)), "{text}");
+        }
+        assert!(parse_age("6 months").unwrap() > Duration::from_hours(180 * 24));
+        for text in ["0", "0d", "10us", "6M", "1y 6 M", "-1d", "forever"] {
+            assert!(parse_age(text).is_err(), "{text}");
+        }
+        assert_eq!(parse_retained_size("10G"), Ok(10 << 30));
+        for text in ["0", "0G", "0.0001k"] {
+            assert!(parse_retained_size(text).is_err(), "{text}");
+        }
+        assert_eq!(parse_shard_memory("8k"), Ok(8192));
+        for text in ["0", "4096", "1025T"] {
+            assert!(parse_shard_memory(text).is_err(), "{text}");
+        }
     }
 
     #[test]

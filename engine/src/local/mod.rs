@@ -16,6 +16,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
+use rota_wire::limits::MEMORY_BYTES_DEFAULT;
 use rota_wire::{ClusterSettings, NodeId, Protocol, Reads};
 
 pub use launcher::{Launcher, spawn_tied};
@@ -40,6 +41,8 @@ pub struct LocalOptions {
     pub nodes: u16,
     /// How many shards each node runs.
     pub shards: u16,
+    /// What each shard's keys and streams may take in memory.
+    pub memory_bytes_max: u64,
     /// How writes are ordered.
     pub protocol: Protocol,
     /// How reads are served.
@@ -62,6 +65,7 @@ impl LocalOptions {
             data_dir: data_dir.into(),
             nodes: 3,
             shards: 1,
+            memory_bytes_max: MEMORY_BYTES_DEFAULT,
             protocol: Protocol::default(),
             reads: Reads::default(),
             first_port: None,

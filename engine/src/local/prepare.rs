@@ -74,6 +74,11 @@ fn find(options: &LocalOptions) -> Result<Option<ClusterSettings>> {
         ours.protocol.to_string(),
     )?;
     compare("reads", theirs.reads.to_string(), ours.reads.to_string())?;
+    compare(
+        "shard-memory",
+        theirs.memory_bytes_max.to_string(),
+        ours.memory_bytes_max.to_string(),
+    )?;
     for id in (1..=nodes).map(NodeId) {
         // Preparing it afresh would let a node vote that has forgotten its promises.
         ensure!(
@@ -95,6 +100,7 @@ fn create(options: &LocalOptions, peer_ports: &[ReservedPort]) -> Result<Cluster
     options.protocol.check_reads(options.reads)?;
     settings.protocol = options.protocol;
     settings.reads = options.reads;
+    settings.memory_bytes_max = options.memory_bytes_max;
 
     let dir = &options.data_dir;
     std::fs::create_dir_all(dir).with_context(|| format!("cannot create {dir:?}"))?;
@@ -126,6 +132,7 @@ fn init(options: &LocalOptions, settings: &ClusterSettings, id: NodeId) -> Resul
         .args(["--id", &id.to_string()])
         .args(["--peers", &peers.join(",")])
         .args(["--shards", &settings.shards.to_string()])
+        .args(["--shard-memory", &settings.memory_bytes_max.to_string()])
         .args(["--protocol", &settings.protocol.to_string()])
         .args(["--reads", &settings.reads.to_string()])
         .stdout(Stdio::null())

@@ -6,7 +6,7 @@ use rota_wire::{ClusterSettings, Member, NodeId};
 use serde::{Deserialize, Serialize};
 
 /// The version of the data directory's layout.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 
 const HEADING: &str =
     "# Written by `rota init`. These settings are fixed: a node refuses a changed file.\n";
@@ -25,6 +25,7 @@ struct Manifest {
     id: u16,
     peers: Vec<String>,
     shards: u16,
+    shard_memory_bytes: u64,
     protocol: String,
     reads: String,
     checksum: u32,
@@ -38,6 +39,7 @@ impl Manifest {
             self.cluster.clone(),
             self.id.to_string(),
             self.shards.to_string(),
+            self.shard_memory_bytes.to_string(),
             self.protocol.clone(),
             self.reads.clone(),
         ];
@@ -53,6 +55,7 @@ pub(super) fn encode(node: NodeId, settings: &ClusterSettings) -> Result<String>
         id: node.0,
         peers: settings.members.iter().map(peer).collect(),
         shards: settings.shards,
+        shard_memory_bytes: settings.memory_bytes_max,
         protocol: settings.protocol.to_string(),
         reads: settings.reads.to_string(),
         checksum: 0,
@@ -68,6 +71,10 @@ pub(super) fn decode(text: &str) -> Result<(NodeId, ClusterSettings)> {
         format <= FORMAT,
         "its format is {format}, and this release reads format {FORMAT}; use a newer release of Rota"
     );
+    ensure!(
+        format == FORMAT,
+        "its format is {format}, and this release reads format {FORMAT}; copy the data out with the release that wrote it"
+    );
     let manifest: Manifest = toml::from_str(text).context(DAMAGED)?;
     ensure!(
         manifest.checksum == manifest.sum(),
@@ -80,6 +87,7 @@ pub(super) fn decode(text: &str) -> Result<(NodeId, ClusterSettings)> {
     let members: Option<_> = manifest.peers.iter().map(member).collect();
     let members = members.context(DAMAGED)?;
     let mut settings = ClusterSettings::new(&manifest.cluster, members, manifest.shards)?;
+    settings.memory_bytes_max = manifest.shard_memory_bytes;
     settings.protocol = manifest.protocol.parse()?;
     settings.reads = manifest.reads.parse()?;
     settings.protocol.check_reads(settings.reads)?;
@@ -109,6 +117,7 @@ mod tests {
     fn settings_survive_any_name_and_an_editors_line_endings() {
         let mut settings = test_settings("a \"b\" \\ = 'é' #", 3);
         settings.protocol = Protocol::RaftStar;
+        settings.memory_bytes_max = 5 << 30;
         let text = encode(NodeId(2), &settings).unwrap();
         for text in [text.replace('\n', "\r\n") + "# mine", text] {
             assert_eq!(decode(&text).unwrap(), (NodeId(2), settings.clone()));
@@ -123,11 +132,13 @@ mod tests {
             ("id = 2", "id = 1", "checksum"),
             ("host3", "host4", "checksum"),
             ("shards = 3", "shards = 2", "checksum"),
+            ("= 1073741824", "= 2073741824", "checksum"),
             ("mencius", "raft-star", "checksum"),
             ("read-index", "log", "checksum"),
             ("shards = 3", "", "edited or damaged"),
             ("id = 2", "id = 2\nlisten = 1", "edited or damaged"),
-            ("format = 1", "format = 2\nepoch = 1", "newer release"),
+            ("format = 2", "format = 3\nepoch = 1", "newer release"),
+            ("format = 2", "format = 1", "the release that wrote it"),
         ] {
             let error = decode(&text.replace(from, to)).unwrap_err().to_string();
             assert!(error.contains(reason), "{to}: {error}");

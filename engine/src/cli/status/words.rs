@@ -1,0 +1,189 @@
+//! A survey, for people.
+
+use comfy_table::{Table, presets};
+use rota_wire::{LaneStatus, NodeId, ShardStatus};
+
+use super::{Survey, is_revoked};
+use crate::cli::output;
+
+impl Survey {
+    pub(super) fn describe_node(&self, node: NodeId) -> String {
+        let answered = self.reports_of(node).count();
+        if answered == 0 {
+            return match self.is_heard_of(node) {
+                true => "unreachable from here, but its peers hear it".into(),
+                false => "unreachable".into(),
+            };
+        }
+        let mut words = vec!["up".to_owned()];
+        if answered < self.probes.len() {
+            let shards = self.probes.len();
+            words.push(format!("only {answered} of {shards} shards answered"));
+        }
+        if self.reports_of(node).any(|report| report.disk_stalled) {
+            words.push("its disk is stalled".into());
+        }
+        if self
+            .reports_of(node)
+            .any(|report| report.disk_full.is_some())
+        {
+            words.push("its disk is full".into());
+        }
+        if self
+            .reports_of(node)
+            .any(|report| report.repairing.is_some())
+        {
+            words.push("repairing".into());
+        }
+        if self
+            .reports_of(node)
+            .any(|report| report.transfer_from.is_some())
+        {
+            words.push("catching up".into());
+        }
+        let peers = self.cluster.settings.members.iter().map(|member| member.id);
+        let unheard = peers.filter(|peer| {
+            let deaf = |report: &ShardStatus| !report.peers_heard.contains(peer);
+            *peer != node && self.is_heard_of(*peer) && self.reports_of(node).any(deaf)
+        });
+        words.extend(unheard.map(|peer| format!("does not hear node {peer}")));
+        words.join("; ")
+    }
+
+    pub(super) fn tables(&self) -> String {
+        let settings = &self.cluster.settings;
+        let mut nodes = table(&["NODE", "CLIENT PORT", "PEER PORT", "DISK", "STATE"]);
+        for member in &settings.members {
+            let address = self.client_address(member.id).unwrap_or("unknown");
+            let disk = self.reports_of(member.id).map(|report| report.disk_bytes);
+            let disk = disk.reduce(u64::saturating_add);
+            nodes.add_row([
+                member.id.to_string(),
+                address.escape_debug().to_string(),
+                member.peer_address.escape_debug().to_string(),
+                disk.map_or("unknown".into(), output::size),
+                self.describe_node(member.id),
+            ]);
+        }
+        let mut shards = table(&["SHARD", "TAKES WRITES", "MEMORY", "REPLICAS", "LANES"]);
+        for shard in self.shards() {
+            let writes = self.refusal(shard).map_or("yes", |_| "no");
+            let replicas = self.replicas(shard);
+            let memory = replicas.memory_bytes().map_or("unknown".into(), |bytes| {
+                format!(
+                    "{} of {}",
+                    output::size(bytes),
+                    output::size(settings.memory_bytes_max)
+                )
+            });
+            let agreement = replicas.agreement().to_string();
+            let lanes = describe_lanes(self.lanes(shard));
+            shards.add_row([&shard.to_string(), writes, &memory, &agreement, &lanes]);
+        }
+        format!(
+            "cluster {:?}: {}, {} reads\n\n{}\n\n{}{}",
+            settings.name,
+            settings.protocol,
+            settings.reads,
+            nodes.trim_fmt(),
+            shards.trim_fmt(),
+            self.notes()
+        )
+    }
+
+    /// What ails each replica, or has since its node started.
+    fn notes(&self) -> String {
+        let lines = self.reports.iter().flat_map(|report| {
+            let (node, shard) = (report.node, report.shard);
+            let line = move |note| format!("\nnode {node}, shard {shard}: {note}");
+            describe_replica(report).into_iter().map(line)
+        });
+        let lines: String = lines.collect();
+        if lines.is_empty() {
+            lines
+        } else {
+            format!("\n{lines}")
+        }
+    }
+}
+
+fn describe_replica(report: &ShardStatus) -> Vec<String> {
+    let mut notes = Vec::new();
+    if let Some(reason) = &report.disk_full {
+        notes.push(format!("its disk is full: {reason:?}"));
+    }
+    if let Some(loss) = &report.repairing {
+        notes.push(format!("repairing, and not voting meanwhile: {loss:?}"));
+    }
+    if let Some(peer) = report.transfer_from {
+        notes.push(format!(
+            "fetching a snapshot and its records from node {peer}"
+        ));
+    }
+    if report.damage_found > 0 {
+        let times = output::count(report.damage_found, "time");
+        notes.push(format!(
+            "has found damage {times} since it started; check its disk"
+        ));
+    }
+    if report.snapshots_installed > 0 {
+        let snapshots = output::count(report.snapshots_installed, "snapshot");
+        notes.push(format!("has installed {snapshots} since it started"));
+    }
+    notes
+}
+
+fn table(header: &[&str]) -> Table {
+    let mut table = Table::new();
+    table
+        .load_style(presets::NOTHING)
+        .set_header(header.to_vec());
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
+    table
+}
+
+fn describe_lanes(lanes: &[LaneStatus]) -> String {
+    if lanes.is_empty() {
+        return "unknown: no node answered".into();
+    }
+    let unusual = lanes
+        .iter()
+        .filter_map(|lane| match (lane.owner, lane.leader) {
+            (None, None) => Some("one lane, with no leader".to_owned()),
+            (None, Some(leader)) => Some(format!("one lane, led by node {leader}")),
+            (Some(owner), None) => Some(format!("node {owner}'s lane has no leader")),
+            (Some(owner), Some(leader)) => is_revoked(lane)
+                .then(|| format!("node {owner}'s lane is revoked, and led by node {leader}")),
+        });
+    let mut lines: Vec<_> = unusual.collect();
+    if lines.is_empty() {
+        lines.push("every node leads its own lane".into());
+    } else if lines.len() < lanes.len() {
+        lines.push("every other lane is led by its owner".into());
+    }
+    lines.join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_ailment_is_told_and_a_nodes_words_stay_text() {
+        let mut report = ShardStatus::default();
+        assert_eq!(describe_replica(&report), [""; 0]);
+        (report.disk_full, report.repairing) = (Some("no\x1b[2J".into()), Some("7.log".into()));
+        (report.damage_found, report.snapshots_installed) = (2, 1);
+        report.transfer_from = Some(NodeId(3));
+        let expected = [
+            r#"its disk is full: "no\u{1b}[2J""#,
+            r#"repairing, and not voting meanwhile: "7.log""#,
+            "fetching a snapshot and its records from node 3",
+            "has found damage 2 times since it started; check its disk",
+            "has installed 1 snapshot since it started",
+        ];
+        assert_eq!(describe_replica(&report), expected);
+    }
+}
