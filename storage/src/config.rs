@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 use rota_wire::protocol::ClusterId;
 use rota_wire::{NodeId, ShardId};
 
-use crate::StorageError;
 use crate::layout::{BLOCK, FileName};
+use crate::{Damage, StorageError};
 
 /// The size of a segment, unless there is a reason for another.
-pub const SEGMENT_BYTES_DEFAULT: u64 = 64 << 20;
+pub const SEGMENT_BYTES_DEFAULT: u64 = 16 << 20;
 
 pub(crate) const SEGMENT_BYTES: RangeInclusive<u64> = 2 * BLOCK..=1 << 30;
 
@@ -47,6 +47,14 @@ impl LogConfig {
 
     pub(crate) fn directory(&self) -> PathBuf {
         PathBuf::from(&self.label)
+    }
+
+    pub(crate) fn damage(&self, file: FileName, offset: u64, problem: impl Into<String>) -> Damage {
+        Damage {
+            path: self.path(file),
+            offset,
+            problem: problem.into(),
+        }
     }
 
     pub(crate) fn path(&self, file: FileName) -> PathBuf {

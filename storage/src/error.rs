@@ -12,6 +12,19 @@ const AFTER_LOSS: &str = "this node may have lost what it acknowledged, so keep 
                           its disk and leave its files as they are; the other nodes serve while \
                           they are a majority";
 
+/// Bytes that were durable, and have changed or are gone. A peer may have them.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{path:?} is damaged at byte {offset}: {problem}")]
+#[non_exhaustive]
+pub struct Damage {
+    /// The file.
+    pub path: PathBuf,
+    /// Where the header, group, page or records that are damaged start.
+    pub offset: u64,
+    /// What is wrong.
+    pub problem: String,
+}
+
 /// A failure of storage. Its message names the file, and says what to do.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -78,19 +91,9 @@ pub enum StorageError {
         /// Its version.
         version: u16,
     },
-    /// Bytes that were durable have changed.
-    #[error("{path:?} is damaged at byte {offset}: {problem}; {AFTER_LOSS}")]
-    Damaged {
-        /// The file.
-        path: PathBuf,
-        /// Where the header, group or frame that is damaged starts.
-        offset: u64,
-        /// What is wrong.
-        problem: String,
-    },
-    /// A segment that was durable is gone.
-    #[error("{0:?} is missing; put it back if it was moved. Otherwise {AFTER_LOSS}")]
-    Missing(PathBuf),
+    /// Bytes that were durable have changed, or are gone.
+    #[error("{0}; {AFTER_LOSS}")]
+    Damaged(#[from] Damage),
     /// Neither copy of the promises can be trusted.
     #[error("{directory:?}: promises.0 and promises.1 are both {problem}; {AFTER_LOSS}")]
     PromisesLost {
@@ -99,17 +102,16 @@ pub enum StorageError {
         /// What is wrong with them.
         problem: &'static str,
     },
-    /// A read asked for a frame that the log does not hold.
-    #[error("{path:?} holds no frame at byte {offset}: it was released, or never appended")]
-    NotHeld {
-        /// The segment.
-        path: PathBuf,
-        /// Where the frame would start.
-        offset: u64,
-    },
 }
 
 impl StorageError {
+    pub(crate) fn errno(&self) -> Option<i32> {
+        match self {
+            Self::Io { cause, .. } => cause.raw_os_error(),
+            _ => None,
+        }
+    }
+
     pub(crate) fn io(
         path: impl Into<PathBuf>,
         action: impl Into<String>,
@@ -125,7 +127,7 @@ impl StorageError {
 
 fn io_advice(cause: &io::Error) -> &'static str {
     match cause.raw_os_error() {
-        Some(libc::ENOSPC | libc::EDQUOT) => "; free some space, then start the node again",
+        Some(libc::ENOSPC | libc::EDQUOT) => "; trim streams, or free some space",
         Some(libc::EACCES | libc::EPERM) => "; run as the user who owns the directory",
         Some(libc::EMFILE) => "; raise the limit on open files (`ulimit -n`)",
         Some(libc::EIO | libc::EROFS) => "; check the disk, and the kernel's log (`dmesg`)",

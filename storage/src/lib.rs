@@ -1,8 +1,9 @@
-//! The write-ahead log of the Rota replicated log.
+//! The write-ahead log, stream index and snapshot files of the Rota replicated log.
 //!
 //! Each shard has one directory. [`format()`] prepares it. At every start, [`Recovery`] replays its
 //! frames and becomes a [`Log`]. The log does no I/O itself: it hands out [`IoRequest`]s, which a
 //! [`Disk`] turns into [`IoCompletion`]s. A server uses [`UringDisk`], a simulation [`MemoryDisk`].
+//! The log is also where streams' records stay, and an [`Index`] finds them there.
 //!
 //! ```
 //! use rota_storage::{Disk, LogConfig, MemoryDisk, Recovery, SEGMENT_BYTES_DEFAULT};
@@ -42,19 +43,23 @@
 mod config;
 mod disk;
 mod error;
+mod frame_index;
 mod index;
 mod layout;
 mod lock;
 mod log;
+mod records;
 mod recovery;
 #[cfg(test)]
 mod tests;
 
 pub use config::{LogConfig, SEGMENT_BYTES_DEFAULT};
 pub use disk::{Disk, IoCompletion, IoRequest, MemoryDisk, UringDisk};
-pub use error::StorageError;
-pub use index::FrameIndex;
-pub use layout::{Location, PROMISES_BYTES_MAX};
+pub use error::{Damage, StorageError};
+pub use frame_index::FrameIndex;
+pub use index::{Bound, Cursor, INDEX_RUNS_MAX, Index};
+pub use layout::{FileId, FileKind, Location, PAGE_PAYLOAD_BYTES, PROMISES_BYTES_MAX, StoredFile};
 pub use lock::DirectoryLock;
-pub use log::{Log, Ticket};
+pub use log::{FrameRead, Log, PagesRead, Ticket};
+pub use records::{BlobPlace, Extent, Gather, GatherLimit, Recalled, Recent};
 pub use recovery::{Recovery, format};

@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use super::memory_file::{MemoryFile, Reach};
 use super::{Action, Disk, IoCompletion, IoRequest, SECTOR_BYTES};
-use crate::layout::FileName;
+use crate::layout::{BLOCK_BYTES, FileName};
 
 /// One transfer in this many stops short.
 const SHORT_ONE_IN: u32 = 16;
@@ -30,6 +30,9 @@ pub struct MemoryDisk {
     /// What leads from `durable_names` to `names`.
     unsynced: Vec<Relink>,
     fail_next_write: bool,
+    fail_next_sync: bool,
+    fail_next_read: bool,
+    capacity_bytes: Option<u64>,
 }
 
 /// An atomic change to the directory: a creation, a renaming or a removal.
@@ -61,6 +64,9 @@ impl MemoryDisk {
             durable_names: Names::new(),
             unsynced: Vec::new(),
             fail_next_write: false,
+            fail_next_sync: false,
+            fail_next_read: false,
+            capacity_bytes: None,
         }
     }
 
@@ -114,6 +120,45 @@ impl MemoryDisk {
         self.fail_next_write = true;
     }
 
+    /// Makes the next sync of a file or of the directory fail with `EIO`, unless a crash comes first.
+    pub fn fail_next_sync(&mut self) {
+        self.fail_next_sync = true;
+    }
+
+    /// Makes the next read fail with `EIO`, also after a crash.
+    pub fn fail_next_read(&mut self) {
+        self.fail_next_read = true;
+    }
+
+    /// Makes files fail to grow with `ENOSPC` once their lengths come to this.
+    pub fn set_capacity(&mut self, bytes: Option<u64>) {
+        self.capacity_bytes = bytes;
+    }
+
+    /// The sum of the files' lengths.
+    pub fn used_bytes(&self) -> u64 {
+        let files = self.names.values().map(|inode| &self.files[inode]);
+        files.map(|file| file.len() as u64).sum()
+    }
+
+    /// The numbers of the blocks of a file that have ever been written. One that is not there has none.
+    pub fn written_blocks(&self, name: &str) -> Vec<usize> {
+        let inode = FileName::parse(name).and_then(|name| self.names.get(&name));
+        inode.map_or(Vec::new(), |inode| self.files[inode].written_blocks())
+    }
+
+    /// Takes a file away at once and for good.
+    ///
+    /// # Panics
+    ///
+    /// If there is no such file.
+    pub fn lose_file(&mut self, name: &str) {
+        let inode = FileName::parse(name).and_then(|name| self.names.remove(&name));
+        let inode = inode.expect("no such file");
+        self.durable_names.retain(|_, each| *each != inode);
+        self.unsynced.retain(|change| change.inode != inode);
+    }
+
     /// The names of the files, segments first and in order.
     pub fn file_names(&self) -> Vec<String> {
         self.names.keys().map(FileName::to_string).collect()
@@ -135,7 +180,7 @@ impl MemoryDisk {
     fn interrupt(&mut self) -> Vec<(Inode, usize, IoRequest)> {
         let (mut queue, mut writes) = (mem::take(&mut self.queue), Vec::new());
         self.rng.shuffle(&mut queue);
-        self.fail_next_write = false;
+        (self.fail_next_write, self.fail_next_sync) = (false, false);
         for mut request in queue {
             if let Action::Write(name, at) = request.action {
                 let offset = at as usize + request.done;
@@ -151,7 +196,17 @@ impl MemoryDisk {
 
     fn perform(&mut self, request: &mut IoRequest) -> io::Result<usize> {
         let (done, rest) = (request.done, &mut request.buffer[request.done..]);
+        let failure = || Err(io::Error::from_raw_os_error(libc::EIO));
         match request.action {
+            Action::Write(name, at) => self.make_room(name, at + (done + rest.len()) as u64)?,
+            Action::Allocate(name, bytes) => self.make_room(name, bytes)?,
+            _ => {}
+        }
+        match request.action {
+            Action::Read(..) if mem::take(&mut self.fail_next_read) => return failure(),
+            Action::Sync(_) | Action::SyncDirectory if mem::take(&mut self.fail_next_sync) => {
+                return failure();
+            }
             Action::Read(name, at) => {
                 let count = self.transfer_bytes(rest.len());
                 return Ok(self
@@ -161,7 +216,7 @@ impl MemoryDisk {
             Action::Write(name, at) if mem::take(&mut self.fail_next_write) => {
                 self.file(name)?
                     .write(at as usize + done, rest, Reach::Failed);
-                return Err(io::Error::from_raw_os_error(libc::EIO));
+                return failure();
             }
             Action::Write(name, at) => {
                 let count = self.transfer_bytes(rest.len());
@@ -184,6 +239,21 @@ impl MemoryDisk {
             Action::List => request.listing.extend(self.names.keys()),
         }
         Ok(0)
+    }
+
+    /// As on ext4, a file that finds too little space keeps what there was.
+    fn make_room(&mut self, name: FileName, length: u64) -> io::Result<()> {
+        let Some(capacity) = self.capacity_bytes else {
+            return Ok(());
+        };
+        let free = capacity.saturating_sub(self.used_bytes());
+        let file = self.file(name)?;
+        let longest = file.len() + free as usize / BLOCK_BYTES * BLOCK_BYTES;
+        if length as usize > longest {
+            file.allocate(longest);
+            return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+        }
+        Ok(())
     }
 
     fn transfer_bytes(&mut self, asked: usize) -> usize {

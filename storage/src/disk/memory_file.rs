@@ -39,6 +39,15 @@ pub(super) enum Reach {
 }
 
 impl MemoryFile {
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(super) fn written_blocks(&self) -> Vec<usize> {
+        let inside = self.medium.range(..self.len / BLOCK_BYTES);
+        inside.map(|(number, _)| *number).collect()
+    }
+
     pub(super) fn read(&self, offset: usize, out: &mut [u8]) -> usize {
         let count = out.len().min(self.len.saturating_sub(offset));
         let mut done = 0;

@@ -14,7 +14,7 @@ pub use memory::MemoryDisk;
 pub use uring::UringDisk;
 
 use crate::layout::FileName;
-use crate::{Location, LogConfig, StorageError, Ticket};
+use crate::{FileId, LogConfig, StorageError, Ticket};
 
 /// The least that a disk writes or reads.
 const SECTOR_BYTES: usize = 512;
@@ -48,12 +48,14 @@ pub struct IoRequest {
 }
 
 /// Who is waiting for a request. A disk only hands it back.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Purpose {
     Group(Ticket),
     Manifest,
     Segments,
-    Read(Location),
+    File(FileId),
+    Reserve,
+    Read(u64),
     Recovery,
 }
 
@@ -126,6 +128,17 @@ impl IoRequest {
 
     fn error(&self, config: &LogConfig, cause: io::Error) -> StorageError {
         let done = self.done as u64;
+        if let (Action::Read(file, at), Some(errno)) = (self.action, cause.raw_os_error()) {
+            match errno {
+                libc::ENOENT => return config.damage(file, 0, "it is missing").into(),
+                libc::EIO | libc::EBADMSG | libc::EUCLEAN | libc::ENODATA | libc::EILSEQ => {
+                    return config
+                        .damage(file, at + done, format!("cannot read it: {cause}"))
+                        .into();
+                }
+                _ => {}
+            }
+        }
         let (file, action) = match self.action {
             Action::Read(file, at) => (Some(file), format!("read at byte {}", at + done)),
             Action::Write(file, at) => (Some(file), format!("write at byte {}", at + done)),

@@ -16,8 +16,8 @@ use super::{Action, Disk, IoCompletion, IoRequest};
 use crate::StorageError;
 use crate::layout::FileName;
 
-/// The promises, the segments being written and prepared, and a few being read.
-const OPEN_FILES_MAX: usize = 8;
+/// The promises, the segments being written and prepared, the index's runs, and a few being read.
+const OPEN_FILES_MAX: usize = 24;
 
 /// How long the kernel gets to finish the writes of a process that was killed.
 const FENCE_WAIT_MAX: Duration = Duration::from_secs(10);

@@ -3,7 +3,7 @@
 //! ```text
 //! magic: 8 bytes | CRC-32C of the rest of the block: u32 | version: u16
 //! cluster: u64 | node: u16 | shard: u16
-//! a segment's header, or the manifest
+//! a segment's header, the manifest, or the number of a file of pages
 //! zeros
 //! ```
 //!
@@ -14,13 +14,15 @@ use crc_fast::crc32_iscsi;
 
 use super::{BLOCK, BLOCK_BYTES, FORMAT_VERSION, FileName, Position};
 use crate::disk::Buffer;
-use crate::{LogConfig, StorageError};
+use crate::{FileId, FileKind, LogConfig, StorageError};
 
 /// The most that [`Log::save_promises`](crate::Log::save_promises) takes.
-pub const PROMISES_BYTES_MAX: usize = 2048;
+pub const PROMISES_BYTES_MAX: usize = 3072;
 
 const SEGMENT_MAGIC: &[u8; 8] = b"ROTA-LOG";
 const PROMISES_MAGIC: &[u8; 8] = b"ROTA-PRM";
+const SNAPSHOT_MAGIC: &[u8; 8] = b"ROTA-SNP";
+const INDEX_MAGIC: &[u8; 8] = b"ROTA-IDX";
 const CHECKED_FROM: usize = 12;
 
 /// No counter in a sound file reaches this, so arithmetic on them cannot overflow.
@@ -69,8 +71,8 @@ pub(crate) struct Manifest {
     pub sequence: u64,
     /// Counts starts. Every group at or after `durable` has this generation.
     pub generation: u64,
-    /// The oldest segment that is not released.
-    pub first_segment: u64,
+    /// The group at which recovery starts. Earlier segments are kept only for the records in them.
+    pub start: Position,
     /// The newest segment that is ready for groups.
     pub last_segment: u64,
     /// Everything before this was durable when the manifest was written.
@@ -85,7 +87,7 @@ impl Manifest {
         encode(config, PROMISES_MAGIC, |mut out| {
             out.put_u64_le(self.sequence);
             out.put_u64_le(self.generation);
-            out.put_u64_le(self.first_segment);
+            self.start.put(&mut out);
             out.put_u64_le(self.last_segment);
             self.durable.put(&mut out);
             out.put_u8(self.sealed.into());
@@ -103,7 +105,7 @@ impl Manifest {
         let mut manifest = Self {
             sequence: fields.get_u64_le(),
             generation: fields.get_u64_le(),
-            first_segment: fields.get_u64_le(),
+            start: Position::get(&mut fields),
             last_segment: fields.get_u64_le(),
             durable: Position::get(&mut fields),
             sealed: fields.get_u8() != 0,
@@ -117,14 +119,28 @@ impl Manifest {
         ];
         let sound = length <= PROMISES_BYTES_MAX
             && counters.iter().all(|counter| *counter < COUNTER_MAX)
-            && (manifest.first_segment..=manifest.last_segment).contains(&manifest.durable.segment)
-            && manifest.durable.offset >= BLOCK;
+            && manifest.generation < u32::MAX.into()
+            && manifest.start <= manifest.durable
+            && manifest.durable.segment <= manifest.last_segment
+            && [manifest.start, manifest.durable].iter().all(|at| {
+                at.offset.is_multiple_of(BLOCK) && (BLOCK..u32::MAX.into()).contains(&at.offset)
+            });
         if !sound {
             return Err(damaged(config, file, "its header contradicts itself"));
         }
         manifest.promises = Bytes::copy_from_slice(&fields[..length]);
         Ok(manifest)
     }
+}
+
+/// The first block of a file of pages. It is for whoever inspects the file: each page's checksum
+/// covers the same facts.
+pub(crate) fn pages_header(config: &LogConfig, id: FileId) -> Buffer {
+    let magic = match id.kind {
+        FileKind::Snapshot => SNAPSHOT_MAGIC,
+        FileKind::Index => INDEX_MAGIC,
+    };
+    encode(config, magic, |mut out| out.put_u64_le(id.number))
 }
 
 fn encode(config: &LogConfig, magic: &[u8; 8], body: impl FnOnce(&mut [u8])) -> Buffer {
@@ -197,9 +213,5 @@ fn expect<T: Into<u64> + PartialEq>(
 }
 
 fn damaged(config: &LogConfig, file: FileName, problem: &str) -> StorageError {
-    StorageError::Damaged {
-        path: config.path(file),
-        offset: 0,
-        problem: problem.into(),
-    }
+    config.damage(file, 0, problem).into()
 }

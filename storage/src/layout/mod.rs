@@ -2,15 +2,21 @@
 
 mod file;
 mod group;
+pub(crate) mod page;
 
 use std::fmt;
 
-use bytes::{Buf, BufMut};
-use rota_wire::protocol::WIRE_VERSION;
+use bytes::{Buf, BufMut, Bytes};
+use rkyv::{Archive, Deserialize, Serialize};
+use rota_wire::protocol::{Blob, Frame, WIRE_VERSION};
 
 pub use file::PROMISES_BYTES_MAX;
-pub(crate) use file::{Manifest, SegmentHeader};
+pub(crate) use file::{Manifest, SegmentHeader, pages_header};
 pub(crate) use group::{FramesChecksum, GroupHeader, Trace};
+pub(crate) use page::joint_checksum;
+pub use page::{FileId, FileKind, PAGE_PAYLOAD_BYTES, StoredFile};
+
+use crate::{BlobPlace, Damage, LogConfig};
 
 pub(crate) const FORMAT_VERSION: u16 = 1;
 
@@ -30,6 +36,8 @@ pub(crate) const BLOCK: u64 = BLOCK_BYTES as u64;
 pub(crate) enum FileName {
     Segment(u64),
     Promises(u8),
+    Pages(FileId),
+    Reserve,
 }
 
 impl FileName {
@@ -37,10 +45,16 @@ impl FileName {
 
     /// Takes only the exact spelling, so that a stray file is never mistaken for one of the log's.
     pub(crate) fn parse(name: &str) -> Option<Self> {
-        let segment = name
-            .strip_suffix(".log")
-            .and_then(|number| number.parse().ok());
-        let mut candidates = segment.map(Self::Segment).into_iter().chain(Self::PROMISES);
+        let stem = name.split('.').next()?;
+        let segment = stem.parse().ok().map(Self::Segment);
+        let number = stem.split_once('-').and_then(|(generation, count)| {
+            let [generation, count] = [generation, count].map(|part| part.parse::<u32>().ok());
+            Some(u64::from(generation?) << u32::BITS | u64::from(count?))
+        });
+        let pages = [FileKind::Snapshot, FileKind::Index]
+            .map(|kind| number.map(|number| Self::Pages(FileId { kind, number })));
+        let numbered = pages.into_iter().chain([segment]).flatten();
+        let mut candidates = numbered.chain(Self::PROMISES).chain([Self::Reserve]);
         candidates.find(|file| file.to_string() == name)
     }
 }
@@ -50,6 +64,15 @@ impl fmt::Display for FileName {
         match self {
             Self::Segment(number) => write!(f, "{number:08}.log"),
             Self::Promises(copy) => write!(f, "promises.{copy}"),
+            Self::Pages(FileId { kind, number }) => {
+                let (generation, count) = (number >> u32::BITS, *number as u32);
+                let suffix = match kind {
+                    FileKind::Snapshot => "snapshot",
+                    FileKind::Index => "index",
+                };
+                write!(f, "{generation:04}-{count:08}.{suffix}")
+            }
+            Self::Reserve => f.write_str("reserve"),
         }
     }
 }
@@ -91,16 +114,21 @@ impl Position {
 }
 
 /// Where a frame is in the log. Locations are ordered as their frames were appended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Archive, Serialize, Deserialize,
+)]
 pub struct Location {
     segment: u64,
     offset: u32,
     bytes: u32,
+    /// The frame's own. A write that the disk lost can leave another sound frame in its place.
+    checksum: u32,
 }
 
 impl Location {
-    pub(crate) fn new(at: Position, bytes: usize) -> Self {
+    pub(crate) fn new(at: Position, bytes: usize, checksum: u32) -> Self {
         Self {
+            checksum,
             segment: at.segment,
             offset: u32::try_from(at.offset).expect("a segment is shorter than 4 GiB"),
             bytes: u32::try_from(bytes).expect("a frame is shorter than 4 GiB"),
@@ -110,6 +138,35 @@ impl Location {
     /// The length of the encoded frame.
     pub fn bytes(self) -> usize {
         self.bytes as usize
+    }
+
+    /// The number of the frame's segment.
+    pub fn segment(self) -> u64 {
+        self.segment
+    }
+
+    /// Where each blob of the frame starts, given all of them.
+    pub fn place_blobs<'a>(
+        self,
+        blobs: impl Iterator<Item = &'a Blob> + Clone,
+    ) -> impl Iterator<Item = BlobPlace> {
+        let lengths = blobs.map(|blob| blob.bytes().len() as u32);
+        let first = self.offset + self.bytes - lengths.clone().sum::<u32>();
+        lengths.scan(first, move |next, length| {
+            let (segment, offset) = (self.segment, std::mem::replace(next, *next + length));
+            Some(BlobPlace { segment, offset })
+        })
+    }
+
+    /// The frame, if these bytes are the ones that were written here.
+    pub(crate) fn verify(self, config: &LogConfig, bytes: Bytes) -> Result<Frame, Damage> {
+        let expected = bytes.starts_with(&self.checksum.to_le_bytes());
+        let problem = match Frame::decode(bytes) {
+            Ok(frame) if expected => return Ok(frame),
+            Ok(_) => "another frame is there".into(),
+            Err(error) => error.to_string(),
+        };
+        Err(config.damage(self.position().file(), self.file_offset(), problem))
     }
 
     /// The name of the frame's file within the shard's directory.

@@ -78,19 +78,19 @@ impl Groups {
         self.pending_bytes
     }
 
-    pub(super) fn append(&mut self, frame: &Frame, latest: &mut Ticket) -> Location {
+    /// A frame that must be `first` starts a group.
+    pub(super) fn append(&mut self, frame: &Frame, first: bool, latest: &mut Ticket) -> Location {
         let length = frame.encoded_len();
-        if !self.last_has_room(length) {
+        if first || !self.last_has_room(length) {
             self.start_group(length, latest.advance());
         }
         let Group { header, buffer, .. } = self.pending.back_mut().expect("a group has room");
         let start = GroupHeader::BYTES + header.frames_bytes;
-        header
-            .frames_checksum
-            .add(frame.encode_into(&mut buffer[start..][..length]));
+        let checksum = frame.encode_into(&mut buffer[start..][..length]);
+        header.frames_checksum.add(checksum);
         header.frames_bytes += length;
         self.pending_bytes += length;
-        Location::new(header.at.plus(start), length)
+        Location::new(header.at.plus(start), length, checksum)
     }
 
     fn last_has_room(&self, length: usize) -> bool {

@@ -14,7 +14,7 @@ use crate::{IoRequest, LogConfig};
 pub(super) struct Change {
     ticket: Ticket,
     pub promises: Bytes,
-    pub first_segment: u64,
+    pub start: Position,
     pub sealed: bool,
 }
 
@@ -41,7 +41,7 @@ impl Promises {
         let stored_change = Change {
             ticket: Ticket::default(),
             promises: stored.promises.clone(),
-            first_segment: stored.first_segment,
+            start: stored.start,
             sealed: stored.sealed,
         };
         Self {
@@ -101,7 +101,7 @@ impl Promises {
             let manifest = Manifest {
                 sequence: self.stored.sequence + 1,
                 generation: self.stored.generation,
-                first_segment: change.first_segment,
+                start: change.start,
                 last_segment,
                 durable,
                 sealed: change.sealed,

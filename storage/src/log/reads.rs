@@ -1,105 +1,173 @@
-//! Fetches frames by their locations.
+//! Fetches ranges of bytes. Each reader holds a handle to its own answer, and gives up by dropping it.
 
-use std::collections::VecDeque;
+use std::cell::Cell;
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt;
+use std::ops::Range;
+use std::rc::{Rc, Weak};
+use std::task::Poll;
 
+use bytes::Bytes;
 use rota_wire::protocol::Frame;
 
+use super::Log;
 use crate::disk::{Action, Buffer, Purpose};
-use crate::layout::{BLOCK_BYTES, Position};
-use crate::{IoRequest, Location, LogConfig, StorageError};
+use crate::layout::{BLOCK, BLOCK_BYTES, FileName, Position, page};
+use crate::{Damage, FileId, IoRequest, Location};
 
 /// These leave the ring room for writes, however many reads are asked for.
-const READS_IN_FLIGHT_MAX: usize = 8;
-const READ_BYTES_IN_FLIGHT_MAX: usize = 8 << 20;
+const READS_IN_FLIGHT_MAX: usize = 16;
+const READ_BYTES_IN_FLIGHT_MAX: usize = 4 << 20;
+
+type Answer = Cell<Option<Result<Bytes, Damage>>>;
+
+/// Bytes on their way from the disk. There are fewer than were asked for if the file ends.
+pub(crate) struct Reading(Rc<Answer>);
+
+impl Reading {
+    /// The answer, once.
+    pub(crate) fn poll(&self) -> Poll<Result<Bytes, Damage>> {
+        self.0.take().map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+impl fmt::Debug for Reading {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Reading")
+    }
+}
+
+struct Read {
+    file: FileName,
+    offset: u64,
+    bytes: usize,
+    answer: Weak<Answer>,
+}
+
+impl Read {
+    /// How much of its first block comes before the range.
+    fn lead_bytes(&self) -> usize {
+        (self.offset % BLOCK) as usize
+    }
+
+    fn is_durable(&self, durable_end: Position) -> bool {
+        let FileName::Segment(segment) = self.file else {
+            return true;
+        };
+        let offset = self.offset + self.bytes as u64;
+        Position { segment, offset } <= durable_end
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Reads {
-    not_durable: Vec<Location>,
-    queued: VecDeque<Location>,
-    in_flight: Vec<Location>,
-    answers: VecDeque<(Location, Result<Frame, StorageError>)>,
+    not_durable: Vec<Read>,
+    queued: VecDeque<Read>,
+    in_flight: BTreeMap<u64, Read>,
+    last_id: u64,
 }
 
 impl Reads {
-    pub(super) fn push(&mut self, location: Location, durable_end: Position) {
-        if location.position() < durable_end {
-            self.queued.push_back(location);
+    /// Queues a read, and says whether it must wait for bytes to become durable.
+    pub(super) fn push(
+        &mut self,
+        file: FileName,
+        offset: u64,
+        bytes: usize,
+        durable_end: Position,
+    ) -> (Reading, bool) {
+        let reading = Reading(Rc::default());
+        let read = Read {
+            file,
+            offset,
+            bytes,
+            answer: Rc::downgrade(&reading.0),
+        };
+        let waits = !read.is_durable(durable_end);
+        if waits {
+            self.not_durable
+                .retain(|read| read.answer.strong_count() > 0);
+            self.not_durable.push(read);
         } else {
-            self.not_durable.push(location);
+            self.queued.push_back(read);
         }
+        (reading, waits)
     }
 
-    pub(super) fn refuse(&mut self, config: &LogConfig, location: Location) {
-        let at = location.position();
-        let error = StorageError::NotHeld {
-            path: config.path(at.file()),
-            offset: at.offset,
-        };
-        self.answers.push_back((location, Err(error)));
+    pub(super) fn refuse(damage: Damage) -> Reading {
+        Reading(Rc::new(Cell::new(Some(Err(damage)))))
     }
 
     pub(super) fn wake(&mut self, durable_end: Position) {
-        let durable = |location: &mut Location| location.position() < durable_end;
+        let durable = |read: &mut Read| read.is_durable(durable_end);
         self.queued.extend(self.not_durable.extract_if(.., durable));
     }
 
-    /// Whether a read still needs this durable segment.
-    pub(super) fn uses(&self, segment: u64) -> bool {
-        let mut unanswered = self.in_flight.iter().chain(&self.queued);
-        unanswered.any(|location| location.position().segment == segment)
+    /// Whether a read still needs this durable file.
+    pub(super) fn uses(&self, file: FileName) -> bool {
+        let mut unanswered = self.in_flight.values().chain(&self.queued);
+        unanswered.any(|read| read.file == file)
     }
 
     pub(super) fn poll(&mut self) -> Option<IoRequest> {
-        let bytes: usize = self.in_flight.iter().map(|location| location.bytes()).sum();
-        if self.in_flight.len() >= READS_IN_FLIGHT_MAX || bytes >= READ_BYTES_IN_FLIGHT_MAX {
-            return None;
+        let abandoned = |read: &mut Read| read.answer.strong_count() == 0;
+        while self.queued.pop_front_if(abandoned).is_some() {}
+        let has_room = |_: &mut Read| {
+            let bytes: usize = self.in_flight.values().map(|read| read.bytes).sum();
+            self.in_flight.len() < READS_IN_FLIGHT_MAX && bytes < READ_BYTES_IN_FLIGHT_MAX
+        };
+        let read = self.queued.pop_front_if(has_room)?;
+        let lead = read.lead_bytes();
+        let buffer = Buffer::new((lead + read.bytes).next_multiple_of(BLOCK_BYTES));
+        let action = Action::Read(read.file, read.offset - lead as u64);
+        self.last_id += 1;
+        self.in_flight.insert(self.last_id, read);
+        let purpose = Purpose::Read(self.last_id);
+        Some(IoRequest::with_buffer(purpose, action, buffer))
+    }
+
+    pub(super) fn finish(&mut self, id: u64, result: Result<IoRequest, Damage>) {
+        let read = self.in_flight.remove(&id);
+        let read = read.expect("the completion is of this log's read");
+        if let Some(answer) = read.answer.upgrade() {
+            let lead = read.lead_bytes();
+            answer.set(Some(result.map(|IoRequest { buffer, done, .. }| {
+                buffer.into_bytes(lead.min(done)..done.min(lead + read.bytes))
+            })));
         }
-        let location = self.queued.pop_front()?;
-        self.in_flight.push(location);
-        let (at, lead) = (location.position(), lead_bytes(location));
-        let buffer = Buffer::new((lead + location.bytes()).next_multiple_of(BLOCK_BYTES));
-        let action = Action::Read(at.file(), at.offset - lead as u64);
-        Some(IoRequest::with_buffer(
-            Purpose::Read(location),
-            action,
-            buffer,
-        ))
-    }
-
-    pub(super) fn finish(
-        &mut self,
-        config: &LogConfig,
-        location: Location,
-        result: Result<IoRequest, StorageError>,
-    ) {
-        let place = self.in_flight.iter().position(|read| *read == location);
-        self.in_flight
-            .swap_remove(place.expect("the completion is of this log's read"));
-        let frame = result.and_then(|read| {
-            verify(location, read).map_err(|problem| StorageError::Damaged {
-                path: config.path(location.position().file()),
-                offset: location.file_offset(),
-                problem,
-            })
-        });
-        self.answers.push_back((location, frame));
-    }
-
-    pub(super) fn pop_answer(&mut self) -> Option<(Location, Result<Frame, StorageError>)> {
-        self.answers.pop_front()
     }
 }
 
-/// How much of its first block comes before the frame.
-fn lead_bytes(location: Location) -> usize {
-    location.file_offset() as usize % BLOCK_BYTES
+/// A frame on its way from the log.
+#[derive(Debug)]
+pub struct FrameRead {
+    pub(super) location: Location,
+    pub(super) reading: Reading,
 }
 
-fn verify(location: Location, read: IoRequest) -> Result<Frame, String> {
-    let start = lead_bytes(location);
-    let end = start + location.bytes();
-    if read.done < end {
-        return Err("the file ends within a frame".into());
+impl FrameRead {
+    /// The frame, once, with every checksum verified.
+    pub fn poll(&self, log: &Log) -> Poll<Result<Frame, Damage>> {
+        let verify = |bytes| self.location.verify(&log.config, bytes);
+        self.reading.poll().map(|bytes| bytes.and_then(verify))
     }
-    Frame::decode(read.buffer.into_bytes(start..end)).map_err(|error| error.to_string())
+}
+
+/// Consecutive pages on their way from a file.
+#[derive(Debug)]
+pub struct PagesRead {
+    pub(super) id: FileId,
+    pub(super) pages: Range<u32>,
+    pub(super) reading: Reading,
+}
+
+impl PagesRead {
+    /// Each page's payload, once, with its checksum verified.
+    pub fn poll(&self, log: &Log) -> Poll<Vec<Result<Bytes, Damage>>> {
+        let pages = self.pages.clone();
+        self.reading.poll().map(|bytes| match bytes {
+            Ok(bytes) => page::decode(&log.config, self.id, pages, bytes).collect(),
+            Err(damage) => vec![Err(damage); pages.len()],
+        })
+    }
 }

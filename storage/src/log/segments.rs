@@ -3,7 +3,7 @@
 //! A released segment keeps its name until it is needed again. Writing over blocks that were
 //! written before is faster than filling new ones, as the file system has nothing to record.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::disk::{Action, Purpose};
 use crate::layout::{FileName, Manifest, SegmentHeader};
@@ -42,9 +42,9 @@ pub(super) struct Segments {
     last_ready: u64,
     /// Of the segments that may still be written to.
     salts: BTreeMap<u64, u64>,
+    /// Those that are there, and are not released.
+    pub held: BTreeSet<u64>,
     spares: VecDeque<u64>,
-    /// The oldest segment that has not been counted as a spare.
-    first_kept: u64,
     /// What is left of the present job, which is done one step at a time.
     steps: VecDeque<IoRequest>,
     in_flight: bool,
@@ -53,16 +53,12 @@ pub(super) struct Segments {
 }
 
 impl Segments {
-    pub(super) fn new(
-        manifest: &Manifest,
-        salts: BTreeMap<u64, u64>,
-        spares: VecDeque<u64>,
-    ) -> Self {
+    pub(super) fn new(manifest: &Manifest, salts: BTreeMap<u64, u64>, held: BTreeSet<u64>) -> Self {
         Self {
             last_ready: manifest.last_segment,
             salts,
-            spares,
-            first_kept: manifest.first_segment,
+            held,
+            spares: VecDeque::new(),
             steps: VecDeque::new(),
             in_flight: false,
             preparing: manifest.last_segment,
@@ -71,6 +67,15 @@ impl Segments {
 
     pub(super) fn last_ready(&self) -> u64 {
         self.last_ready
+    }
+
+    /// How many files there are.
+    pub(super) fn count(&self) -> usize {
+        self.held.len() + self.spares.len()
+    }
+
+    pub(super) fn release(&mut self, segment: u64) {
+        self.spares.extend(self.held.take(&segment));
     }
 
     pub(super) fn salt(&self, segment: u64) -> u64 {
@@ -82,24 +87,30 @@ impl Segments {
         config: &LogConfig,
         stored: &Manifest,
         wanted: u64,
+        full: bool,
         being_read: impl Fn(u64) -> bool,
     ) -> Option<IoRequest> {
         if self.in_flight {
             return None;
         }
         if self.steps.is_empty() {
-            while self.first_kept < stored.first_segment && !being_read(self.first_kept) {
-                self.spares.push_back(self.first_kept);
-                self.first_kept += 1;
-            }
-            self.plan(config, stored, wanted);
+            self.plan(config, stored, wanted, full, being_read);
         }
         let step = self.steps.pop_front()?;
         self.in_flight = true;
         Some(step)
     }
 
-    fn plan(&mut self, config: &LogConfig, stored: &Manifest, wanted: u64) {
+    fn plan(
+        &mut self,
+        config: &LogConfig,
+        stored: &Manifest,
+        wanted: u64,
+        full: bool,
+        being_read: impl Fn(u64) -> bool,
+    ) {
+        let surplus = self.spares.len() > if full { 0 } else { SPARES_MAX };
+        let mut take_spare = || self.spares.pop_front_if(|spare| !being_read(*spare));
         // Recovery relies on the files being at most one segment ahead of the manifest.
         if wanted > self.last_ready && self.last_ready == stored.last_segment && !stored.sealed {
             self.preparing += 1;
@@ -107,21 +118,27 @@ impl Segments {
             self.salts
                 .retain(|segment, _| *segment >= stored.durable.segment);
             self.salts.insert(header.number, header.salt);
-            self.steps
-                .extend(preparation(config, header, self.spares.pop_front()));
-        } else if self.spares.len() > SPARES_MAX
-            && let Some(spare) = self.spares.pop_front()
-        {
-            // If a power cut brings it back, it is a spare again.
+            self.steps.extend(preparation(config, header, take_spare()));
+        } else if surplus && let Some(spare) = take_spare() {
+            // If a power cut brings it back, it is released again.
             let action = Action::Remove(FileName::Segment(spare));
             self.steps
                 .push_back(IoRequest::new(Purpose::Segments, action));
         }
     }
 
+    /// The spare that was to be renamed is gone.
+    pub(super) fn create_instead(&mut self) {
+        let create = Action::Create(FileName::Segment(self.preparing));
+        self.steps
+            .push_front(IoRequest::new(Purpose::Segments, create));
+        self.in_flight = false;
+    }
+
     pub(super) fn step_done(&mut self) {
         self.in_flight = false;
-        if self.steps.is_empty() {
+        if self.steps.is_empty() && self.last_ready < self.preparing {
+            self.held.insert(self.preparing);
             self.last_ready = self.preparing;
         }
     }

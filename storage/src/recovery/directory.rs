@@ -1,13 +1,13 @@
 //! A shard's directory at rest: making one, and finding out what one holds.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 
 use bytes::Bytes;
 
 use crate::disk::{Action, Buffer, Purpose};
 use crate::layout::{BLOCK_BYTES, FileName, Manifest, Position, SegmentHeader};
 use crate::log::preparation;
-use crate::{Disk, IoRequest, LogConfig, StorageError};
+use crate::{Disk, FileId, IoRequest, LogConfig, StorageError};
 
 /// Makes an empty log in a directory that holds none, and blocks until it is durable. Making the
 /// directory's own name durable is up to whoever created it.
@@ -19,7 +19,7 @@ pub fn format(disk: &mut dyn Disk, config: &LogConfig) -> Result<(), StorageErro
     let manifest = Manifest {
         sequence: 0,
         generation: 0,
-        first_segment: 1,
+        start: Position::start_of(1),
         last_segment: 1,
         durable: Position::start_of(1),
         sealed: true,
@@ -35,7 +35,7 @@ pub fn format(disk: &mut dyn Disk, config: &LogConfig) -> Result<(), StorageErro
 pub(super) struct Directory<'d> {
     disk: &'d mut dyn Disk,
     pub config: LogConfig,
-    files: BTreeSet<FileName>,
+    pub files: BTreeSet<FileName>,
     /// The copies of the manifest. The better is last, so that it is whole while the other is written.
     copies: [FileName; 2],
 }
@@ -69,13 +69,17 @@ impl<'d> Directory<'d> {
         self.act(Action::Evict(file)).map(drop)
     }
 
-    /// One block, or as much as the file has of it.
-    pub(super) fn read_block(
+    /// Whole blocks, or as much as the file has of them.
+    pub(super) fn read_blocks(
         &mut self,
         file: FileName,
         offset: u64,
+        blocks: usize,
     ) -> Result<Buffer, StorageError> {
-        let (action, block) = (Action::Read(file, offset), Buffer::new(BLOCK_BYTES));
+        let (action, block) = (
+            Action::Read(file, offset),
+            Buffer::new(blocks * BLOCK_BYTES),
+        );
         let mut read = self.run(IoRequest::with_buffer(Purpose::Recovery, action, block))?;
         read.buffer.set_len(read.done);
         Ok(read.buffer)
@@ -99,10 +103,10 @@ impl<'d> Directory<'d> {
     fn read_copy(&mut self, file: FileName) -> Result<Option<Manifest>, StorageError> {
         let problem = if self.files.contains(&file) {
             self.settle(file)?;
-            let block = self.read_block(file, 0);
+            let block = self.read_blocks(file, 0, 1);
             match block.and_then(|block| Manifest::decode(&self.config, file, &block)) {
                 Ok(manifest) => return Ok(Some(manifest)),
-                Err(StorageError::Damaged { problem, .. }) => problem,
+                Err(StorageError::Damaged(damage)) => damage.problem,
                 Err(StorageError::Io { cause, .. }) => cause.to_string(),
                 Err(misplaced) => return Err(misplaced),
             }
@@ -131,8 +135,7 @@ impl<'d> Directory<'d> {
         Ok(())
     }
 
-    /// Checks that the segments are those that the manifest names, give or take released ones and
-    /// one that was being prepared.
+    /// Checks that no segment is later than those that the manifest names, and one being prepared.
     pub(super) fn check_segments(&self, manifest: &Manifest) -> Result<(), StorageError> {
         if self
             .segments()
@@ -140,23 +143,20 @@ impl<'d> Directory<'d> {
         {
             return Err(self.promises_lost("older than the segments beside them"));
         }
-        let mut named = (manifest.first_segment..=manifest.last_segment).map(FileName::Segment);
-        match named.find(|file| !self.files.contains(file)) {
-            Some(file) => Err(StorageError::Missing(self.config.path(file))),
-            None => Ok(()),
-        }
+        Ok(())
     }
 
-    pub(super) fn spares(&self, manifest: &Manifest) -> VecDeque<u64> {
-        self.segments()
-            .filter(|segment| *segment < manifest.first_segment)
-            .collect()
-    }
-
-    fn segments(&self) -> impl Iterator<Item = u64> {
+    pub(super) fn segments(&self) -> impl Iterator<Item = u64> {
         self.files.iter().filter_map(|file| match file {
             FileName::Segment(number) => Some(*number),
-            FileName::Promises(_) => None,
+            _ => None,
+        })
+    }
+
+    pub(super) fn paged_files(&self) -> impl Iterator<Item = FileId> {
+        self.files.iter().filter_map(|file| match file {
+            FileName::Pages(id) => Some(*id),
+            _ => None,
         })
     }
 

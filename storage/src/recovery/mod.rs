@@ -1,6 +1,6 @@
 //! Turns a directory into a running log, after a clean shutdown or any kind of crash.
 //!
-//! Recovery follows the groups from the first segment until no whole one comes next, and
+//! Recovery follows the groups from the manifest's start until no whole one comes next, and
 //! [`ending`] decides whether the log may end there. It writes nothing until it has, and never
 //! writes to a segment: a torn tail is left where it is, and disowned by a new generation.
 
@@ -8,14 +8,19 @@ mod directory;
 mod ending;
 mod reader;
 
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
 use rota_wire::protocol::Frame;
 
 use self::directory::Directory;
 pub use self::directory::format;
 use self::ending::Ending;
 use self::reader::{Frames, Reader};
-use crate::layout::{FileName, GroupHeader, Manifest, Position, Trace};
-use crate::{Disk, Location, Log, LogConfig, StorageError};
+use crate::layout::{FileName, GroupHeader, Manifest, Position, SegmentHeader, Trace, page};
+use crate::log::preparation;
+use crate::{Disk, FileId, Location, Log, LogConfig, PROMISES_BYTES_MAX, StorageError};
 
 /// A replay of a log. It blocks, and holds one group in memory at a time.
 pub struct Recovery<'d> {
@@ -31,18 +36,19 @@ pub struct Recovery<'d> {
 }
 
 impl<'d> Recovery<'d> {
-    /// Reads the promises, and checks that every segment is there. The disk must have no request
-    /// in flight.
+    /// Reads the promises. The disk must have no request in flight.
     pub fn start(disk: &'d mut dyn Disk, config: LogConfig) -> Result<Self, StorageError> {
         let mut directory = Directory::open(disk, config)?;
         let manifest = directory.read_manifest()?;
         directory.check_segments(&manifest)?;
-        for segment in manifest.durable.segment..=manifest.last_segment {
+        let newest =
+            |segment: &u64| (manifest.durable.segment..=manifest.last_segment).contains(segment);
+        for segment in directory.segments().filter(newest).collect::<Vec<_>>() {
             directory.settle(FileName::Segment(segment))?;
         }
         Ok(Self {
             reader: Reader::new(directory),
-            end: Position::start_of(manifest.first_segment),
+            end: manifest.start,
             generation: 0,
             frames: Frames::new(),
             outcome: None,
@@ -55,7 +61,40 @@ impl<'d> Recovery<'d> {
         &self.manifest.promises
     }
 
-    /// The next frame in the order of appending, from the oldest segment that is not released.
+    /// Has the start of the log save other promises, in the same write that disowns any tail.
+    ///
+    /// # Panics
+    ///
+    /// If there are more than [`PROMISES_BYTES_MAX`] bytes.
+    pub fn replace_promises(&mut self, bytes: Bytes) {
+        assert!(bytes.len() <= PROMISES_BYTES_MAX);
+        self.manifest.promises = bytes;
+    }
+
+    /// Whether there is such a file.
+    pub fn has_file(&self, id: FileId) -> bool {
+        self.reader.directory.files.contains(&FileName::Pages(id))
+    }
+
+    /// The payloads of some of a file's pages.
+    pub fn read_pages(
+        &mut self,
+        id: FileId,
+        pages: Range<u32>,
+    ) -> Result<Vec<Bytes>, StorageError> {
+        let (directory, offset) = (&mut self.reader.directory, page::offset_of(pages.start));
+        let blocks = directory.read_blocks(FileName::Pages(id), offset, pages.len())?;
+        let length = blocks.len();
+        let payloads = page::decode(&directory.config, id, pages, blocks.into_bytes(0..length));
+        Ok(payloads.collect::<Result<_, _>>()?)
+    }
+
+    /// A frame from before the start.
+    pub fn read_frame(&mut self, location: Location) -> Result<Frame, StorageError> {
+        self.reader.frame(location)
+    }
+
+    /// The next frame in the order of appending, from the log's [start](Log::start_at).
     /// After an error, every later call gives that error.
     pub fn next_frame(&mut self) -> Result<Option<(Location, Frame)>, StorageError> {
         while self.frames.is_empty() && self.outcome.is_none() {
@@ -67,42 +106,63 @@ impl<'d> Recovery<'d> {
         }
     }
 
+    /// Whether the frames have ended at a write that is not whole. Nothing shows that it was durable,
+    /// but nothing could if it was the last: it may have been acknowledged, and then damaged.
+    pub fn found_torn_tail(&self) -> bool {
+        matches!(self.outcome, Some(Ok(Ending::Torn)))
+    }
+
     /// Checks any frames that were not taken, and opens the log for appending. Once this returns,
     /// all that was replayed is durable, and nothing else will ever be replayed in its place.
     pub fn finish(mut self) -> Result<Log, StorageError> {
         while self.next_frame()?.is_some() {}
-        let torn = self.found_torn_tail();
-        let Self {
-            mut reader,
-            manifest,
-            end,
-            ..
-        } = self;
-        let salts = (end.segment..=manifest.last_segment)
-            .map(|segment| Ok((segment, reader.salt(segment)?)))
-            .collect::<Result<_, StorageError>>()?;
-        let manifest = Manifest {
-            sequence: manifest.sequence + 1,
-            generation: manifest.generation + 1,
-            durable: end,
-            sealed: false,
-            ..manifest
-        };
-        let mut directory = reader.directory;
-        directory.write_manifest(&manifest)?;
-        let spares = directory.spares(&manifest);
+        let (torn, end) = (self.found_torn_tail(), self.end);
+        let salts = self.salts()?;
+        let log = self.open(end, salts)?;
         if torn {
             tracing::warn!(
-                file = ?directory.config.path(end.file()),
+                file = ?log.config().path(end.file()),
                 byte = end.offset,
                 "dropped a torn write from the end of the log; nothing shows that it was acknowledged"
             );
         }
-        Ok(Log::new(directory.config, manifest, salts, spares))
+        Ok(log)
     }
 
-    pub(crate) fn found_torn_tail(&self) -> bool {
-        matches!(self.outcome, Some(Ok(Ending::Torn)))
+    /// Opens a damaged log in a new segment, and leaves the old ones as they are. No recovery gets
+    /// past the damage to what is appended, until it is [told to start](Log::start_at) there.
+    pub fn finish_after_damage(mut self) -> Result<Log, StorageError> {
+        self.manifest.last_segment += 1;
+        let (directory, number) = (&mut self.reader.directory, self.manifest.last_segment);
+        let header = SegmentHeader::new(&directory.config, self.manifest.generation + 1, number);
+        for step in preparation(&directory.config, header, None) {
+            directory.run(step)?;
+        }
+        directory.files.insert(FileName::Segment(number));
+        self.open(Position::start_of(number), [(number, header.salt)].into())
+    }
+
+    fn open(self, end: Position, salts: BTreeMap<u64, u64>) -> Result<Log, StorageError> {
+        let manifest = Manifest {
+            sequence: self.manifest.sequence + 1,
+            generation: self.manifest.generation + 1,
+            durable: end,
+            sealed: false,
+            ..self.manifest
+        };
+        let mut directory = self.reader.directory;
+        directory.write_manifest(&manifest)?;
+        let named = |segment: &u64| *segment <= manifest.last_segment;
+        let segments = directory.segments().filter(named).collect();
+        let files = directory.paged_files().collect();
+        Ok(Log::new(directory.config, manifest, salts, segments, files))
+    }
+
+    /// Of the segments that may still be written to. One that is gone may have held the log's end.
+    fn salts(&mut self) -> Result<BTreeMap<u64, u64>, StorageError> {
+        (self.end.segment..=self.manifest.last_segment)
+            .map(|segment| Ok((segment, self.reader.salt(segment)?)))
+            .collect()
     }
 
     /// Takes in the next group, or says how the log ends.
@@ -114,14 +174,14 @@ impl<'d> Recovery<'d> {
             return Ok(None);
         }
         match ending::judge(&mut self.reader, &self.manifest, self.end, self.generation)? {
-            Ending::Damaged { at, witness } => Err(StorageError::Damaged {
-                path: self.reader.directory.config.path(at.file()),
-                offset: at.offset,
-                problem: format!(
+            Ending::Damaged { at, witness } => {
+                let problem = format!(
                     "the group there is not whole, but {witness} shows that it was durable"
-                ),
-            }),
-            ending => Ok(Some(ending)),
+                );
+                let config = &self.reader.directory.config;
+                Err(config.damage(at.file(), at.offset, problem).into())
+            }
+            ending => self.salts().map(|_| Some(ending)),
         }
     }
 
@@ -131,7 +191,11 @@ impl<'d> Recovery<'d> {
         let here = self.reader.trace(self.end)?.and_then(Trace::header);
         let mut there = None;
         if self.end.segment < self.manifest.last_segment {
-            there = self.reader.first_header(self.end.segment + 1)?;
+            there = match self.reader.first_header(self.end.segment + 1) {
+                // That is reported at the end, after all that can be replayed.
+                Err(StorageError::Damaged(_)) if here.is_some() => None,
+                header => header?,
+            };
         }
         let claims = here
             .into_iter()
@@ -147,8 +211,8 @@ impl<'d> Recovery<'d> {
         } else {
             self.manifest.generation
         };
-        // The first segment's first group follows one that may have been released.
-        let is_first = header.at == Position::start_of(self.manifest.first_segment);
+        // The first group follows one that is not replayed.
+        let is_first = header.at == self.manifest.start;
         (is_first || header.follows == self.end)
             && (oldest..=self.manifest.generation).contains(&header.generation)
     }

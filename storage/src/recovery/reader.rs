@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::{Buf, Bytes};
+use rota_wire::limits::FRAME_BYTES_MAX;
 use rota_wire::protocol::Frame;
 
 use super::directory::Directory;
@@ -42,7 +43,9 @@ impl<'d> Reader<'d> {
         if let Some(salt) = self.salts.get(&segment) {
             return Ok(*salt);
         }
-        let block = self.directory.read_block(FileName::Segment(segment), 0)?;
+        let block = self
+            .directory
+            .read_blocks(FileName::Segment(segment), 0, 1)?;
         let salt = SegmentHeader::decode(&self.directory.config, segment, &block)?.salt;
         self.salts.insert(segment, salt);
         Ok(salt)
@@ -59,7 +62,7 @@ impl<'d> Reader<'d> {
             return Ok(header);
         }
         let (salt, at) = (self.salt(segment)?, Position::start_of(segment));
-        let block = self.directory.read_block(at.file(), at.offset)?;
+        let block = self.directory.read_blocks(at.file(), at.offset, 1)?;
         let header = GroupHeader::decode(salt, at, &block).header();
         self.first_header = Some((segment, header));
         Ok(header)
@@ -76,6 +79,16 @@ impl<'d> Reader<'d> {
     pub(super) fn frames(&mut self, header: &GroupHeader) -> Result<Option<Frames>, StorageError> {
         let group = self.bytes(header.at, header.group_bytes())?;
         Ok(split_group(header, group))
+    }
+
+    /// A frame anywhere in the log. Frames that are asked for in order share reads.
+    pub(super) fn frame(&mut self, location: Location) -> Result<Frame, StorageError> {
+        let (mut at, length) = (location.position(), location.bytes().min(FRAME_BYTES_MAX));
+        let lead = at.offset as usize % BLOCK_BYTES;
+        at.offset -= lead as u64;
+        let blocks = self.bytes(at, (lead + length).next_multiple_of(BLOCK_BYTES))?;
+        let bytes = Bytes::copy_from_slice(blocks.get(lead..lead + length).unwrap_or_default());
+        Ok(location.verify(&self.directory.config, bytes)?)
     }
 
     /// Fewer than `length` bytes only at the end of the file. Both arguments are in whole blocks.
@@ -120,8 +133,9 @@ fn split_group(header: &GroupHeader, group: &[u8]) -> Option<Frames> {
         let (mut bytes, after) = rest.split_at(length);
         // A copy, so that a frame which the caller keeps does not hold on to its whole group.
         let frame = Frame::decode(Bytes::copy_from_slice(bytes)).ok()?;
-        checksum.add(bytes.get_u32_le());
-        frames.push_back((Location::new(at, length), frame));
+        let own = bytes.get_u32_le();
+        checksum.add(own);
+        frames.push_back((Location::new(at, length, own), frame));
         (at, rest) = (at.plus(length), after);
     }
     (checksum == header.frames_checksum).then_some(frames)

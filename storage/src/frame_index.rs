@@ -11,7 +11,7 @@ const CHUNK_ENTRIES_MAX: usize = 1024;
 
 type Chunk = Vec<(Round, Location)>;
 
-/// An ordered map from a lane's rounds to their frames. It takes 24 bytes for each entry, and is
+/// An ordered map from a lane's rounds to their frames. It takes 32 bytes for each entry, and is
 /// cheapest to change near its end.
 #[derive(Clone, Debug, Default)]
 pub struct FrameIndex {
@@ -104,7 +104,7 @@ mod tests {
         let (mut index, mut model) = (FrameIndex::new(), BTreeMap::new());
         let (mut end, mut chunks_max) = (0, 0);
         for step in 0..40_000 {
-            let location = Location::new(Position::start_of(step), 16);
+            let location = Location::new(Position::start_of(step), 16, 0);
             let round = Round(rng.u64(..=end + 3));
             match rng.u32(..1000) {
                 0..3 => {
