@@ -21,6 +21,22 @@ impl Ballots {
         (ballot, start..end)
     }
 
+    /// The runs from the one that has `round`.
+    pub fn runs_from(&self, round: Round) -> &[(Round, Term)] {
+        &self.0[self.runs_before(round)..]
+    }
+
+    /// Forgets the runs that end at or before `round`.
+    pub fn forget_before(&mut self, round: Round) {
+        self.0.drain(..self.runs_before(round));
+    }
+
+    fn runs_before(&self, round: Round) -> usize {
+        self.0
+            .partition_point(|(start, _)| *start <= round)
+            .saturating_sub(1)
+    }
+
     /// Stamps `from` and everything after it.
     pub fn set_from(&mut self, from: Round, ballot: Term) {
         self.0

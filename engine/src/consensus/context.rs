@@ -53,6 +53,8 @@ pub struct Health {
     pub backlogged: bool,
     /// Nothing has become durable for an election timeout.
     pub stalled: bool,
+    /// Applied records are damaged, and a peer has yet to supply them.
+    pub mending: bool,
 }
 
 /// A core's surroundings.

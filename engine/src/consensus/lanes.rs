@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use rota_wire::protocol::{Aside, Batch, Entry, LaneId, LaneMessage, Round, Slot, Term, Value};
+use rota_wire::protocol::{
+    Aside, Batch, Entry, LaneId, LaneMessage, Round, Slot, Standing, Term, Value,
+};
 use rota_wire::{NodeId, Protocol, Reads};
 
 use super::context::Context;
@@ -11,8 +13,8 @@ use super::leases::QuorumLeases;
 use super::participant::Participant;
 use super::turns::Turns;
 use super::{
-    Change, Deferred, Effect, Group, Health, LaneLog, Optimisation, Order, Request, Situation,
-    Tuning, placed,
+    Change, Deferred, Effect, Group, Health, LaneLog, LaneMark, LaneOutline, Optimisation, Order,
+    Request, Situation, Tuning, placed,
 };
 
 /// One lane on one node, whatever its core.
@@ -134,6 +136,72 @@ impl Lanes {
     pub fn replay(&mut self, lane: LaneId, change: &Change) {
         self.participants[lane.index()].replay(change);
         self.observe(last_value(lane, change));
+    }
+
+    /// Recovery: the lanes had given way to a snapshot.
+    pub fn replay_marks(&mut self, marks: &[LaneMark]) {
+        for (lane, mark) in self.ids().zip(marks) {
+            self.participants[lane.index()].replay_mark(mark);
+            self.order.pass(lane, mark.applied);
+        }
+    }
+
+    /// Recovery, after [`Self::replay_marks`] for the node's own snapshot: what the lane held beyond
+    /// it. Says whether that is possible.
+    pub fn restore_tail(
+        &mut self,
+        lane: LaneId,
+        outline: LaneOutline,
+        entries: Vec<Entry>,
+    ) -> bool {
+        let log = LaneLog::from_outline(self.log(lane).commit(), outline, entries);
+        log.map(|log| self.participants[lane.index()].restore_log(log))
+            .is_some()
+    }
+
+    /// Recovery: the log may have lost something. `life` differs at every start.
+    pub fn set_standing(&mut self, standing: Standing, life: u64) {
+        self.participants
+            .iter_mut()
+            .for_each(|lane| lane.set_doubt(standing, life));
+    }
+
+    /// The worst of the lanes' standings.
+    pub fn standing(&self) -> Standing {
+        self.participants
+            .iter()
+            .map(Participant::standing)
+            .max()
+            .unwrap_or_default()
+    }
+
+    /// Where a snapshot of what is applied stands in each lane.
+    pub fn marks(&self) -> Vec<LaneMark> {
+        let mark = |lane| {
+            let (LaneState { term, log, .. }, applied) =
+                (self.state(lane), self.order.applied(lane));
+            let chosen = applied.min(log.commit());
+            LaneMark {
+                term,
+                chosen,
+                ballot: log.ballot_before(chosen),
+                applied,
+            }
+        };
+        self.ids().map(mark).collect()
+    }
+
+    /// Gives way to a peer's snapshot.
+    pub fn install(&mut self, now: Duration, marks: &[LaneMark]) {
+        for (lane, mark) in self.ids().zip(marks) {
+            self.with(now, lane, |participant, cx| participant.install(cx, mark));
+            self.order.pass(lane, mark.applied);
+        }
+    }
+
+    /// No peer will be sent anything of the lane before `oldest`.
+    pub fn forget_before(&mut self, lane: LaneId, oldest: Round) {
+        self.participants[lane.index()].forget_ballots(oldest);
     }
 
     /// Ends recovery. `life` differs at every start.

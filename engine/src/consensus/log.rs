@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use rota_wire::protocol::{Entry, Round, Term};
 
+use super::LaneOutline;
 use super::ballots::Ballots;
 
 /// Why entries are written, which says what else changes with them.
@@ -239,6 +240,70 @@ impl LaneLog {
 
     pub(crate) fn commit_to(&mut self, round: Round) {
         self.commit = self.commit.max(round.min(self.end));
+    }
+
+    /// Takes every round below `round` as chosen and applied, whatever is here. Later ones stay.
+    pub(crate) fn pass(&mut self, round: Round) {
+        let kept: Vec<_> = self.within(round..self.end).collect();
+        self.runs.clear();
+        (self.end, self.commit) = (round, round);
+        kept.into_iter().for_each(|entry| self.push(entry));
+    }
+
+    /// The same, for Raft, where a log that differs at `round` differs from there on.
+    pub(crate) fn pass_erasing(&mut self, round: Round, ballot: Term) {
+        self.runs.clear();
+        (self.end, self.commit, self.ballots) = (round, round, Ballots::default());
+        self.ballots.set(Round(0)..round, ballot);
+    }
+
+    /// All but the entries, from `start` on.
+    pub(crate) fn outline(&self, start: Round) -> LaneOutline {
+        LaneOutline {
+            installed: self.installed,
+            commit: self.commit,
+            ballots: self
+                .ballots
+                .runs_from(Round(start.0.saturating_sub(1)))
+                .to_vec(),
+        }
+    }
+
+    /// The log that had this outline and these entries from `start` on, if any can have.
+    pub(crate) fn from_outline(
+        start: Round,
+        outline: LaneOutline,
+        entries: Vec<Entry>,
+    ) -> Option<Self> {
+        let LaneOutline {
+            installed,
+            commit,
+            ballots,
+        } = outline;
+        let rounds = entries.iter().map(Entry::rounds);
+        let end = Round(rounds.clone().fold(start.0, u64::saturating_add));
+        if ![start, commit, end, Round::MAX].is_sorted() || rounds.min() == Some(0) {
+            return None;
+        }
+        let mut log = Self {
+            end: start,
+            commit,
+            installed,
+            ..Self::default()
+        };
+        entries.into_iter().for_each(|entry| log.push(entry));
+        for (from, ballot) in ballots {
+            log.ballots.set_from(from, ballot);
+        }
+        // No round is stamped before it is filled.
+        log.ballots.set_from(end, Term::default());
+        Some(log)
+    }
+
+    /// Forgets the ballots of rounds that no peer can be sent any more.
+    pub(crate) fn forget_ballots(&mut self, oldest: Round) {
+        self.ballots
+            .forget_before(Round(oldest.min(self.start()).0.saturating_sub(1)));
     }
 
     /// Forgets the oldest entries that are both chosen and applied, down to `cache_bytes` of them.

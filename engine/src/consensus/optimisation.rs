@@ -10,7 +10,7 @@ use std::fmt::Debug;
 use std::time::Duration;
 
 use rota_wire::NodeId;
-use rota_wire::protocol::{Aside, Batch, Entry, LaneId, Note, Round, Slot};
+use rota_wire::protocol::{Aside, Batch, Entry, LaneId, Note, Round, Slot, Standing};
 
 use super::PaxosView;
 use super::participant::Participant;
@@ -48,6 +48,13 @@ impl<'a> Situation<'a> {
     /// Whether `lane` has a leader that is this node or has been heard from lately.
     pub fn hears_leader(&self, lane: LaneId) -> bool {
         self.participants[lane.index()].leader(self.now).is_some()
+    }
+
+    /// Whether this node is sure to have all that it ever accepted, and so its horizon to cover that.
+    pub fn is_sound(&self) -> bool {
+        self.participants
+            .iter()
+            .all(|lane| lane.standing() == Standing::Sound)
     }
 
     /// How far `lane` must be filled before the horizon can be applied.

@@ -28,6 +28,11 @@ impl Order {
         }
     }
 
+    /// Moves one lane on to `round`, if that is further.
+    pub fn pass(&mut self, lane: LaneId, round: Round) {
+        self.applied[lane.index()] = self.applied(lane).max(round);
+    }
+
     /// The first slot that is not applied.
     pub fn frontier(&self) -> Slot {
         let slot = |(&round, lane)| Slot::new(round, LaneId(lane));

@@ -23,6 +23,16 @@ pub struct Tuning {
     pub chunk_bytes: usize,
     /// How far ahead of use an owner reserves its turns, and a recovery leader revokes them.
     pub reserve_rounds: u64,
+    /// How much the log grows between snapshots, unless the state is larger.
+    pub snapshot_bytes: u64,
+    /// How soon a log that grows slowly gets a snapshot all the same.
+    pub snapshot_interval: Duration,
+    /// How many extents the index gathers in memory before it writes them out.
+    pub index_extents: usize,
+    /// How fast the scrub reads.
+    pub scrub_bytes_per_second: u64,
+    /// How long it rests after it has read everything.
+    pub scrub_rest: Duration,
 }
 
 impl Default for Tuning {
@@ -36,6 +46,11 @@ impl Default for Tuning {
             intake_bytes: 8 << 20,
             chunk_bytes: 1 << 20,
             reserve_rounds: 1 << 20,
+            snapshot_bytes: 32 << 20,
+            snapshot_interval: Duration::from_secs(10),
+            index_extents: 1 << 15,
+            scrub_bytes_per_second: 2 << 20,
+            scrub_rest: Duration::from_secs(60),
         }
     }
 }
@@ -43,6 +58,12 @@ impl Default for Tuning {
 impl Tuning {
     /// How far any node's monotonic clock may run fast or slow, in the lease read modes.
     pub const DRIFT_PERCENT_MAX: u32 = 5;
+
+    /// How long damage may seem to be beyond repair before the node stops. A peer that lacks a
+    /// record may be about to apply it.
+    pub fn repair_patience(&self) -> Duration {
+        self.election_timeout * 20
+    }
 
     /// How long a holder counts on a lease: little enough that a slow holder's ends before a fast
     /// grantor's.

@@ -200,15 +200,18 @@ impl Host {
         Ok(())
     }
 
-    /// Seals the log. It blocks the thread.
+    /// Takes a last checkpoint and seals the log. It blocks the thread.
     pub fn seal(&mut self) -> Result<()> {
         self.shard.shut_down();
         loop {
+            self.shard.step(self.now())?;
             self.submit_io()?;
             if self.shard.is_shut_down() {
                 return Ok(());
             }
-            self.shard.handle_io(self.disk.wait())?;
+            if !self.shard.next_wake().is_zero() {
+                self.shard.handle_io(self.disk.wait())?;
+            }
         }
     }
 }

@@ -1,10 +1,10 @@
 //! Packing a query's results.
 
-use rota_wire::Offset;
-use rota_wire::protocol::{Answer, Blob, Command, Found, Response};
+use std::ops::Range;
 
-use super::loader::Loaded;
-use crate::state::{Position, RecordRun};
+use rota_storage::Recalled;
+use rota_wire::Offset;
+use rota_wire::protocol::{Answer, Blob, Found, Response};
 
 /// An answer in the making.
 #[derive(Debug, Default)]
@@ -33,41 +33,28 @@ impl AnswerBuilder {
         self.found.push(Found::Value);
     }
 
-    /// Copies out the records of `runs`, as far as their slots are in `loaded`.
-    pub fn push_records(
-        &mut self,
-        first: Offset,
-        end: Offset,
-        runs: &[RecordRun],
-        loaded: &Loaded,
-    ) {
-        let mut found = Vec::with_capacity(runs.len());
-        for same_batch in runs.chunk_by(|a, b| a.position == b.position) {
-            let Position { slot, batch } = same_batch[0].position;
-            let Some(value) = loaded.get(&slot) else {
-                break;
-            };
-            // One pass over the commands serves all the batch's runs, however many others lie between.
-            let mut commands = value.batches()[usize::from(batch)]
-                .commands()
-                .zip(0..=u16::MAX);
-            for run in same_batch {
-                let Some((Command::Append { records, .. }, _)) =
-                    commands.find(|(_, place)| *place == run.command)
-                else {
-                    unreachable!("{run:?} is not an append");
-                };
-                found.push(records.skip(run.skipped as usize).take(run.count as usize));
-            }
-        }
-        self.bytes
-            .reserve_exact(found.iter().cloned().flatten().map(<[u8]>::len).sum());
+    /// Copies out the records at `offsets`, as far as consecutive `appends` have them.
+    pub fn push_records(&mut self, offsets: Range<Offset>, end: Offset, appends: &[Recalled]) {
+        let places = |recalled: &Recalled| {
+            let (first, count) = (recalled.appended.first().0, recalled.appended.count);
+            let place = |offset: Offset| offset.0.saturating_sub(first).min(count.into()) as u32;
+            place(offsets.start)..place(offsets.end)
+        };
+        self.bytes.reserve_exact(
+            appends
+                .iter()
+                .map(|each| each.bytes(places(each)).len())
+                .sum(),
+        );
         let before = self.ends.len();
-        found
-            .into_iter()
-            .flatten()
-            .for_each(|record| self.push_item(record));
-        let count = (self.ends.len() - before) as u32;
+        for recalled in appends {
+            let places = places(recalled);
+            let base = (self.bytes.len() as u32).wrapping_sub(recalled.bytes_before(places.start));
+            self.bytes.extend_from_slice(recalled.bytes(places.clone()));
+            (self.ends)
+                .extend(places.map(|place| base.wrapping_add(recalled.bytes_before(place + 1))));
+        }
+        let (first, count) = (offsets.start, (self.ends.len() - before) as u32);
         self.found.push(Found::Records { first, count, end });
     }
 

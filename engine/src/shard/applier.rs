@@ -1,15 +1,23 @@
 //! Applying decided slots: the sessions filter, and the state machine does the rest.
 
-use rota_wire::protocol::{Batch, Origin, Outcome, SessionId, Slot, Value, Verdict};
+use rota_storage::{BlobPlace, Extent, Location};
+use rota_wire::protocol::{Batch, Origin, Outcome, SessionId, Slot, StateHash, Value, Verdict};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::state::{Position, Sessions, StateMachine};
 
+/// Whoever keeps the records of the slots that are applied.
+pub(super) trait Keeper {
+    /// These records, of the batch at `place`, are a stream's.
+    fn keep(&mut self, extent: Extent, place: BlobPlace, batch: &Batch);
+}
+
+/// The replicated state.
 pub(super) struct Applier {
-    sessions: Sessions,
-    machine: Box<dyn StateMachine>,
-    /// The log's time: the latest that any applied slot carried.
-    time_ms: u64,
-    slots: u64,
+    pub sessions: Sessions,
+    pub machine: Box<dyn StateMachine>,
+    /// How many slots with client values have been applied.
+    pub slots: u64,
 }
 
 impl Applier {
@@ -17,7 +25,6 @@ impl Applier {
         Self {
             sessions: Sessions::default(),
             machine,
-            time_ms: 0,
             slots: 0,
         }
     }
@@ -26,47 +33,64 @@ impl Applier {
         self.machine.as_ref()
     }
 
-    /// How many slots with client values have been applied.
-    pub fn slots(&self) -> u64 {
-        self.slots
+    pub fn hash(&self) -> StateHash {
+        let mix = |hash, word: u64| xxh3_64_with_seed(&word.to_le_bytes(), hash);
+        let words = self.sessions.fingerprint().into_iter();
+        StateHash {
+            slots: self.slots,
+            hash: words.fold(self.machine.hash(), mix),
+        }
     }
 
-    pub fn next_sequence(&self, session: SessionId) -> Option<u64> {
-        self.sessions.next_sequence(session)
-    }
-
-    /// The outcomes of a session's batch after up to `earlier_bytes` of others, on other names.
+    /// The outcomes of a session's batch after up to `earlier_bytes` of others, on other names and
+    /// with no later time than `time_ms`.
     pub fn predict(
         &self,
         session: SessionId,
         batch: &Batch,
         earlier_bytes: usize,
+        time_ms: u64,
     ) -> Option<Vec<Outcome>> {
         let outcomes = batch
             .commands()
-            .map(|command| self.machine.predict(&command));
+            .map(|command| self.machine.predict(&command, earlier_bytes));
         self.sessions
-            .outlasts(session, earlier_bytes)
+            .outlasts(session, earlier_bytes, time_ms)
             .then(|| outcomes.collect())?
     }
 
-    /// Applies the next slot, and tells `decided` what became of each batch.
-    pub fn apply(&mut self, slot: Slot, value: &Value, mut decided: impl FnMut(&Batch, Verdict)) {
-        self.time_ms = self.time_ms.max(value.time_ms());
+    /// Applies the next slot, whose frame is at `location`, and tells `decided` what became of each batch.
+    pub fn apply(
+        &mut self,
+        (slot, value): (Slot, &Value),
+        location: Location,
+        keeper: &mut dyn Keeper,
+        mut decided: impl FnMut(&Batch, Verdict),
+    ) {
+        self.sessions.advance(value.time_ms());
         self.slots += 1;
-        for (batch, place) in value.batches().iter().zip(0..=u16::MAX) {
+        let (batches, time_ms) = (value.batches().iter(), self.sessions.time_ms());
+        let places = location.place_blobs(batches.clone().map(Batch::blob));
+        for ((batch, place), number) in batches.zip(places).zip(0..=u16::MAX) {
+            let position = Position {
+                slot,
+                batch: number,
+            };
+            let mut apply = || {
+                (self.machine).apply(position, time_ms, batch, &mut |appended, records| {
+                    let extent = Extent::in_batch(appended, place, batch.blob(), records);
+                    keeper.keep(extent, place, batch);
+                })
+            };
             let verdict = match batch.origin() {
                 Origin::Open { nonce } => self.sessions.open(nonce),
                 Origin::Probe { .. } => Verdict::Applied(Vec::new()),
+                Origin::Upkeep { .. } => Verdict::Applied(apply()),
                 Origin::Session {
                     session,
                     sequence,
                     answered,
-                } => {
-                    let position = Position { slot, batch: place };
-                    let apply = || self.machine.apply(position, self.time_ms, batch);
-                    self.sessions.admit(session, sequence, answered, apply)
-                }
+                } => self.sessions.admit(session, sequence, answered, apply),
                 Origin::Query { .. } => unreachable!("validation keeps queries out of the log"),
             };
             decided(batch, verdict);

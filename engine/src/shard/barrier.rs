@@ -14,7 +14,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use rota_wire::protocol::{Batch, BatchBuilder, LaneId, Origin, PeerBody, Slot};
+use rota_wire::protocol::{Batch, BatchBuilder, LaneId, Origin, PeerBody, Slot, Standing};
 use rota_wire::{NodeId, Reads};
 
 use super::links::Links;
@@ -136,7 +136,7 @@ impl Barriers {
             self.begun = self.wanted;
             self.asking = Some(Asking {
                 answered: BTreeSet::new(),
-                frontier: Slot::after(lanes.horizon()),
+                frontier: Slot::default(),
             });
             match lanes.leader(now, LaneId(0)) {
                 // If its answer is not enough, everyone is asked at the next heartbeat.
@@ -150,6 +150,15 @@ impl Barriers {
                 }
                 _ => self.ask_everyone(links),
             }
+        }
+        // A node that may have lost what it accepted is no witness, to others or to itself.
+        if let Some(asking) = self
+            .asking
+            .as_mut()
+            .filter(|_| lanes.standing() == Standing::Sound)
+            && asking.answered.insert(self.me)
+        {
+            asking.frontier = asking.frontier.max(Slot::after(lanes.horizon()));
             self.confirm(None);
         }
         while let Some((round, _)) = self
@@ -161,9 +170,8 @@ impl Barriers {
     }
 
     fn confirm(&mut self, leased: Option<Slot>) {
-        // This node is one of the majority.
         let enough =
-            |asking: &mut Asking| leased.is_some() || asking.answered.len() + 1 >= self.majority;
+            |asking: &mut Asking| leased.is_some() || asking.answered.len() >= self.majority;
         if let Some(asking) = self.asking.take_if(enough) {
             // A later round's frontier is good for the queries of an earlier one too.
             self.confirmed.truncate(ROUNDS_MAX - 1);

@@ -1,18 +1,25 @@
 //! Getting a lane's chosen entries from any peer that has them.
 //!
 //! A leader sends only what it has in memory. A replica that is further behind, or that cannot hear
-//! the leader at all, fetches the rest a chunk at a time, and so sets its own pace.
+//! the leader at all, fetches the rest a chunk at a time, and so sets its own pace. One that is
+//! behind every peer's log needs a [snapshot](super::transfer).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
+use std::task::{Poll, ready};
 use std::time::Duration;
 
+use rota_storage::FrameRead;
 use rota_wire::NodeId;
-use rota_wire::protocol::{Entry, LaneId, LaneMessage, PeerBody, Round, Slot};
+use rota_wire::protocol::{Entry, LaneId, LaneMessage, PeerBody, Round, Slot, Term};
 
-use super::journal::Journal;
 use super::links::Links;
-use super::loader::{LOAD_SLOTS_MAX, LoadId, Loader};
+use super::parts::Parts;
+use super::record::Record;
+use super::upkeep::History;
 use crate::consensus::{Lanes, Tuning};
+
+/// The most slots in one answer from the disk. Each is a read.
+const ANSWER_SLOTS_MAX: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
 struct Asked {
@@ -32,10 +39,15 @@ struct Need {
 }
 
 /// The answering side, for one peer and lane.
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 struct Order {
     from: Round,
-    load: Option<LoadId>,
+    /// The ballot of the entries from there, once the disk has been asked.
+    ballot: Option<Term>,
+    /// The entries that are back, where they end, and the rest.
+    entries: Vec<Entry>,
+    end: Round,
+    reading: VecDeque<(Round, FrameRead)>,
 }
 
 #[derive(Debug)]
@@ -55,8 +67,15 @@ impl CatchUp {
     }
 
     /// Fetches for each lane that stands still while a peer is ahead. Where a leader is heard, it
-    /// first gets a heartbeat's time to deliver.
-    pub fn ask(&mut self, now: Duration, lanes: &Lanes, links: &mut Links) {
+    /// first gets a heartbeat's time to deliver. Returns a peer to take a snapshot from, if only that helps.
+    pub fn ask(
+        &mut self,
+        now: Duration,
+        lanes: &Lanes,
+        links: &mut Links,
+        may_fetch: bool,
+    ) -> Option<NodeId> {
+        let mut source = None;
         for (lane, need) in lanes.ids().zip(&mut self.needs) {
             let commit = lanes.log(lane).commit();
             if let Some(asked) = need.asked.take_if(|asked| now >= asked.until) {
@@ -64,16 +83,20 @@ impl CatchUp {
             }
             let ahead = links.reports(now).filter_map(|(peer, progress)| {
                 let chosen = *progress.chosen.get(lane.index())?;
-                (chosen > commit).then_some((Some(peer) != need.avoid, chosen, peer))
+                let has_log = *progress.oldest.get(lane.index())? <= commit;
+                (chosen > commit).then_some((has_log, Some(peer) != need.avoid, chosen, peer))
             });
-            let Some((_, _, peer)) = ahead.max() else {
+            let Some((has_log, .., peer)) = ahead.max() else {
                 need.behind = None;
                 continue;
             };
             need.behind.take_if(|(stood_at, _)| *stood_at != commit);
             let (_, since) = *need.behind.get_or_insert((commit, now));
             let due = lanes.leader(now, lane).is_none() || now >= since + self.tuning.heartbeat;
-            if due && need.asked.is_none() && !lanes.is_congested(lane) {
+            if !due || !may_fetch || need.asked.is_some() || lanes.is_congested(lane) {
+                continue;
+            }
+            if has_log {
                 need.fetch(
                     now + self.tuning.election_timeout,
                     links,
@@ -81,8 +104,12 @@ impl CatchUp {
                     lane,
                     commit,
                 );
+            } else if now >= since + 2 * self.tuning.heartbeat {
+                // By then every peer that is up has been heard from.
+                source = Some(peer);
             }
         }
+        source
     }
 
     /// An answer took the lane's commit index from `before` to where it is. If nothing else has
@@ -111,34 +138,36 @@ impl CatchUp {
     }
 
     pub fn handle_fetch(&mut self, peer: NodeId, lane: LaneId, from: Round) {
-        self.orders
-            .entry((peer, lane))
-            .or_insert(Order { from, load: None });
+        self.orders.entry((peer, lane)).or_insert(Order {
+            from,
+            ballot: None,
+            entries: Vec::new(),
+            end: from,
+            reading: VecDeque::new(),
+        });
     }
 
-    /// Answers the fetches that can be answered. Every change must be in the journal.
-    pub fn serve(
-        &mut self,
-        lanes: &Lanes,
-        journal: &mut Journal,
-        loader: &mut Loader,
-        links: &mut Links,
-    ) {
+    pub fn forget_orders(&mut self) {
+        self.orders.clear();
+    }
+
+    /// Answers the fetches that can be answered.
+    pub fn serve(&mut self, parts: &mut Parts<'_>, history: &mut History) {
         self.orders.retain(|&(peer, lane), order| {
-            let Some(entries) = order.entries(lanes, journal, loader, lane, &self.tuning) else {
+            let Poll::Ready((ballot, entries)) = order.poll(parts, history, lane) else {
                 return true;
             };
-            let (ballot, _) = lanes.log(lane).ballot_run(order.from);
             let message = LaneMessage::Chosen {
                 ballot,
                 from: order.from,
                 entries,
             };
-            links.send(
+            let term = parts.lanes.state(lane).term;
+            parts.links.send(
                 peer,
                 PeerBody::Lane {
                     lane,
-                    term: lanes.state(lane).term,
+                    term,
                     message,
                 },
             );
@@ -162,44 +191,63 @@ impl Need {
 }
 
 impl Order {
-    /// The answer, which has one ballot and may be empty, or `None` while it waits for the disk.
-    fn entries(
+    /// The answer, which has one ballot and may be empty.
+    fn poll(
         &mut self,
-        lanes: &Lanes,
-        journal: &mut Journal,
-        loader: &mut Loader,
+        parts: &mut Parts<'_>,
+        history: &mut History,
         lane: LaneId,
-        tuning: &Tuning,
-    ) -> Option<Vec<Entry>> {
-        let log = lanes.log(lane);
-        if self.load.is_none() {
-            if self.from >= log.start() {
-                let from = self.from.min(log.commit());
-                return Some(log.chunk(from..log.commit(), tuning.chunk_bytes).1);
+    ) -> Poll<(Term, Vec<Entry>)> {
+        let log = parts.lanes.log(lane);
+        let ballot = match self.ballot {
+            Some(ballot) => ballot,
+            None if self.from >= log.start() => {
+                let rounds = self.from.min(log.commit())..log.commit();
+                return Poll::Ready(log.chunk(rounds, parts.tuning.chunk_bytes));
             }
-            let end = log.start().min(log.ballot_run(self.from).1.end);
-            let values = journal
-                .index
-                .lane(lane)
-                .from(self.from)
-                .take(LOAD_SLOTS_MAX);
-            let rounds = values
-                .map(|(round, _)| round)
-                .take_while(|&round| round < end);
-            let slots: Vec<_> = rounds.map(|round| Slot::new(round, lane)).collect();
-            if slots.is_empty() {
-                return Some(vec![Entry::Noop(end - self.from)]);
+            None if self.from < history.oldest_round(lane) => {
+                return Poll::Ready(Default::default());
             }
-            self.load = loader.admits().then(|| loader.start(lanes, journal, slots));
+            None => self.start_reading(parts, lane),
+        };
+        while let Some((round, reading)) = self.reading.front() {
+            let (slot, frame) = (
+                Slot::new(*round, lane),
+                ready!(reading.poll(&parts.journal.log)),
+            );
+            let frame = frame.inspect_err(|damage| parts.archive.note_damage(damage));
+            let Some(value) = frame.ok().and_then(|frame| Record::value_of(frame, slot)) else {
+                history.slot_failed(slot);
+                break;
+            };
+            self.entries
+                .extend((slot.round > self.end).then(|| Entry::Noop(slot.round - self.end)));
+            self.entries.push(Entry::Value(value));
+            self.end = slot.round + 1;
+            self.reading.pop_front();
         }
-        let (mut next, mut entries) = (self.from, Vec::new());
-        for (Slot { round, .. }, value) in loader.take(self.load?)? {
-            if round > next {
-                entries.push(Entry::Noop(round - next));
+        Poll::Ready((ballot, std::mem::take(&mut self.entries)))
+    }
+
+    fn start_reading(&mut self, parts: &mut Parts<'_>, lane: LaneId) -> Term {
+        let (log, journal) = (parts.lanes.log(lane), &mut *parts.journal);
+        let (ballot, run) = log.ballot_run(self.from);
+        let (end, mut bytes) = (log.start().min(run.end), 0);
+        for (round, location) in journal
+            .index
+            .lane(lane)
+            .from(self.from)
+            .take(ANSWER_SLOTS_MAX)
+        {
+            bytes += location.bytes();
+            if round >= end || (bytes > parts.tuning.chunk_bytes && !self.reading.is_empty()) {
+                break;
             }
-            entries.push(Entry::Value(value));
-            next = round + 1;
+            self.reading.push_back((round, journal.log.read(location)));
         }
-        Some(entries)
+        if self.reading.is_empty() {
+            self.entries.push(Entry::Noop(end - self.from));
+        }
+        *self.ballot.insert(ballot)
     }
 }

@@ -51,6 +51,8 @@ pub(super) struct EarlyReplies {
     names: HashMap<u64, Slot, FixedState>,
     sessions: HashMap<SessionId, SessionSeen, FixedState>,
     sweep_at: usize,
+    /// The latest time in any slot that has been seen.
+    time_ms: u64,
     candidates: Vec<Candidate>,
 }
 
@@ -61,6 +63,7 @@ impl EarlyReplies {
             names: HashMap::with_hasher(FixedState::with_seed(seed)),
             sessions: HashMap::with_hasher(FixedState::with_seed(seed)),
             sweep_at: SWEEP_ENTRIES,
+            time_ms: 0,
             candidates: Vec::new(),
         }
     }
@@ -111,7 +114,7 @@ impl EarlyReplies {
                 .previous
                 .filter(|previous| previous.slot >= frontier)
             {
-                None => applier.next_sequence(session),
+                None => applier.sessions.next_sequence(session),
                 Some(previous) => seen
                     .replied
                     .filter(|(at, _)| *at == previous)
@@ -120,7 +123,9 @@ impl EarlyReplies {
             if next != Some(sequence) {
                 return true;
             }
-            if let Some(outcomes) = applier.predict(session, &candidate.batch, unapplied_bytes) {
+            if let Some(outcomes) =
+                applier.predict(session, &candidate.batch, unapplied_bytes, self.time_ms)
+            {
                 seen.replied = Some((position, sequence));
                 replies.push((
                     WriteId::Session(session, sequence),
@@ -139,7 +144,13 @@ impl EarlyReplies {
         let is_seen =
             |entry: &Entry| matches!(entry, Entry::Value(_)) || lanes.is_executable(entry);
         while let Some((slot, value)) = self.seen.next_value(|lane| lanes.log(lane), is_seen) {
+            self.time_ms = self.time_ms.max(value.time_ms());
             for (batch, place) in value.batches().iter().zip(0..=u16::MAX) {
+                let names = batch.commands().map(|command| {
+                    let hash = self.names.hasher().hash_one(command.name());
+                    self.names.insert(hash, slot)
+                });
+                let conflict = names.max().flatten();
                 let Origin::Session {
                     session, sequence, ..
                 } = batch.origin()
@@ -147,11 +158,6 @@ impl EarlyReplies {
                     continue;
                 };
                 let position = Position { slot, batch: place };
-                let names = batch.commands().map(|command| {
-                    let hash = self.names.hasher().hash_one(command.name());
-                    self.names.insert(hash, slot)
-                });
-                let conflict = names.max().flatten();
                 let previous = self.sessions.get(&session).copied();
                 let replied = previous.and_then(|seen| seen.replied);
                 self.sessions.insert(

@@ -68,6 +68,14 @@ pub enum ShardError {
     /// The disk failed, or what it holds is damaged.
     #[error(transparent)]
     Storage(#[from] StorageError),
+    /// Something is damaged, and no peer can supply it.
+    #[error(
+        "{cause}; no other node has a good copy, so this one stops. Check the disks, and leave the files as they are"
+    )]
+    NoGoodCopy {
+        /// The file, the byte and the damage.
+        cause: String,
+    },
     /// The log passes its checksums, but is not one that this replica can have written.
     #[error("shard {shard}'s log cannot be trusted: {reason}; this node must not vote with it")]
     Inconsistent {

@@ -3,17 +3,23 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use rota_storage::{FrameIndex, Location, Log, Ticket};
+use rota_storage::{FrameIndex, Location, Log, StoredFile, Ticket};
 use rota_wire::NodeId;
-use rota_wire::protocol::{Entry, Epoch, LaneId, LaneMessage, Message, Round, Slot, encode_head};
+use rota_wire::protocol::{
+    Entry, Epoch, LaneId, LaneMessage, Message, Round, Slot, Standing, encode_head,
+};
 
-use super::record::{LanePromise, Promises, Record};
+use super::archive::Archive;
+use super::record::{Catalog, Doubt, LanePromise, Promises, Record};
 use crate::consensus::{Change, Deferred, Health, Lanes, Outgoing, Reason, Tuning, placed};
 
 /// Beyond this many, answers that wait for a hung disk are dropped. Peers ask again.
 const WAITING_MAX: usize = 4096;
 
-/// Where each lane's client values are in the write-ahead log. Any other round is a no-op.
+/// More than this is not left to ride with the next sync.
+const LAZY_BYTES_MAX: usize = 256 << 10;
+
+/// Where each lane's recent client values are in the write-ahead log. Any other round is a no-op.
 #[derive(Debug)]
 pub(super) struct SlotIndex(Vec<FrameIndex>);
 
@@ -24,6 +30,21 @@ impl SlotIndex {
 
     pub fn lane(&self, lane: LaneId) -> &FrameIndex {
         &self.0[lane.index()]
+    }
+
+    /// Where a value is that has not been forgotten.
+    pub fn location(&self, lane: LaneId, round: Round) -> Location {
+        self.lane(lane)
+            .get(round)
+            .expect("every value is in the index")
+    }
+
+    pub fn insert(&mut self, slot: Slot, location: Location) {
+        self.0[slot.lane.index()].insert(slot.round, location);
+    }
+
+    pub fn forget_before(&mut self, lane: LaneId, round: Round) {
+        self.0[lane.index()].remove(Round(0)..round);
     }
 
     /// Takes note of a change whose entries are at `locations`.
@@ -54,6 +75,13 @@ pub(super) struct Journal {
     me: NodeId,
     tuning: Tuning,
     commits_written: Vec<Round>,
+    doubt: Option<Doubt>,
+    catalog: Catalog,
+    /// When the catalog will be durable, and when its checkpoint will.
+    catalog_saved: Ticket,
+    checkpoint_saved: Ticket,
+    /// Whether recovery met damage, and no checkpoint has been saved since.
+    cut_off: bool,
     promises_changed: bool,
     urgent: bool,
     /// When what is left for later must be synced.
@@ -68,8 +96,21 @@ pub(super) struct Journal {
 }
 
 impl Journal {
-    pub fn new(log: Log, index: SlotIndex, lanes: &Lanes, me: NodeId, tuning: Tuning) -> Self {
+    pub fn new(
+        log: Log,
+        index: SlotIndex,
+        promises: Promises,
+        cut_off: bool,
+        lanes: &Lanes,
+        me: NodeId,
+        tuning: Tuning,
+    ) -> Self {
         Self {
+            doubt: promises.doubt,
+            catalog: promises.catalog,
+            catalog_saved: log.durable(),
+            checkpoint_saved: log.durable(),
+            cut_off,
             syncing: log.durable(),
             log,
             index,
@@ -124,6 +165,67 @@ impl Journal {
         self.urgent = true;
     }
 
+    /// Why this node may lack something that it acknowledged, for as long as a restart would say so.
+    pub fn doubt(&self) -> Option<&str> {
+        self.doubt.as_ref().map(|doubt| doubt.cause.as_str())
+    }
+
+    /// Whether a restart would stop short of what is being written.
+    pub fn is_cut_off(&self) -> bool {
+        self.cut_off
+    }
+
+    /// Saves the index's runs, if they have changed.
+    pub fn save_index(&mut self, lanes: &Lanes, archive: &Archive) {
+        if !self.lists(archive) && !self.cut_off {
+            self.save_catalog(lanes, archive, None);
+        }
+    }
+
+    pub fn save_checkpoint(
+        &mut self,
+        lanes: &Lanes,
+        archive: &Archive,
+        record: Location,
+        file: StoredFile,
+    ) {
+        self.catalog.checkpoint = Some((record, file));
+        self.save_catalog(lanes, archive, Some(record));
+        self.checkpoint_saved = self.catalog_saved;
+    }
+
+    /// Whether a restart would find the index's runs as they are.
+    pub fn has_saved(&self, archive: &Archive) -> bool {
+        self.lists(archive) && self.catalog_saved <= self.log.durable()
+    }
+
+    /// Whether the checkpoint that was last saved is in force.
+    pub fn has_saved_checkpoint(&mut self) -> bool {
+        let saved = self.checkpoint_saved <= self.log.durable();
+        if saved && std::mem::take(&mut self.cut_off) {
+            self.save_promises();
+        }
+        saved
+    }
+
+    /// Whether moved or fetched records may be written, without crowding out the clients' writes.
+    pub fn has_room_for_upkeep(&self) -> bool {
+        self.log.pending_bytes() < self.tuning.window_bytes.max(self.tuning.chunk_bytes)
+            && !self.log.is_out_of_space()
+    }
+
+    fn lists(&self, archive: &Archive) -> bool {
+        self.catalog.runs == archive.index.runs() && self.catalog.indexed == archive.indexed
+    }
+
+    fn save_catalog(&mut self, lanes: &Lanes, archive: &Archive, start: Option<Location>) {
+        (self.catalog.runs, self.catalog.indexed) =
+            (archive.index.runs().to_vec(), archive.indexed);
+        self.promises_changed = true;
+        self.sync(lanes, start);
+        self.catalog_saved = self.log.ticket();
+    }
+
     pub fn defer(&mut self, deferred: Deferred) {
         self.unticketed.push(deferred);
     }
@@ -133,8 +235,9 @@ impl Journal {
         if self.log.ticket() > self.syncing || self.commits_changed(lanes) {
             self.lazy_due.get_or_insert(now + self.tuning.heartbeat / 2);
         }
-        if self.urgent || self.lazy_due.is_some_and(|due| now >= due) {
-            self.sync(lanes);
+        let large = self.log.ticket() > self.syncing && self.log.pending_bytes() >= LAZY_BYTES_MAX;
+        if self.urgent || large || self.lazy_due.is_some_and(|due| now >= due) {
+            self.sync(lanes, None);
         }
         let durable = self.log.durable();
         self.progress.take_if(|(reached, _)| *reached < durable);
@@ -149,7 +252,7 @@ impl Journal {
     }
 
     pub fn seal(&mut self, lanes: &Lanes) {
-        self.sync(lanes);
+        self.sync(lanes, None);
         self.log.seal();
     }
 
@@ -173,8 +276,9 @@ impl Journal {
             reached == self.log.durable() && now >= since + self.tuning.election_timeout
         };
         Health {
-            backlogged: self.log.pending_bytes() > 2 * self.tuning.window_bytes,
-            stalled: self.progress.is_some_and(overdue),
+            backlogged: self.cut_off || self.log.pending_bytes() > 2 * self.tuning.window_bytes,
+            stalled: self.cut_off || self.progress.is_some_and(overdue),
+            mending: false,
         }
     }
 
@@ -187,7 +291,8 @@ impl Journal {
         commits.ne(self.commits_written.iter().copied())
     }
 
-    fn sync(&mut self, lanes: &Lanes) {
+    /// Recovery is to `start` at that record from this save of the promises on.
+    fn sync(&mut self, lanes: &Lanes, start: Option<Location>) {
         let epoch = Epoch::default();
         if self.commits_changed(lanes) {
             let state = |lane| (lanes.state(lane).term, lanes.log(lane).commit());
@@ -203,12 +308,20 @@ impl Journal {
                 term: lanes.state(lane).term,
                 log_ballot: lanes.log(lane).installed(),
             };
-            let (ceiling, lanes) = (lanes.ceiling(), lanes.ids().map(promise).collect());
-            self.log.save_promises(encode_head(&Promises {
+            if lanes.standing() == Standing::Sound && !self.cut_off && self.doubt.take().is_some() {
+                tracing::info!("this node has all that it can have acknowledged, and votes again");
+            }
+            let promises = encode_head(&Promises {
                 epoch,
-                lanes,
-                ceiling,
-            }));
+                lanes: lanes.ids().map(promise).collect(),
+                ceiling: lanes.ceiling(),
+                doubt: self.doubt.clone(),
+                catalog: self.catalog.clone(),
+            });
+            match start {
+                Some(record) => self.log.start_at(record, promises),
+                None => self.log.save_promises(promises),
+            }
         }
         self.log.sync();
         (self.syncing, self.urgent, self.lazy_due) = (self.log.ticket(), false, None);

@@ -44,6 +44,10 @@ impl Links {
         self.peers.iter().any(|peer| peer.node == node)
     }
 
+    pub fn peers(&self) -> impl Iterator<Item = NodeId> {
+        self.peers.iter().map(|peer| peer.node)
+    }
+
     pub fn set_connected(&mut self, node: NodeId, connected: bool) {
         for peer in self.peers.iter_mut().filter(|peer| peer.node == node) {
             *peer = Peer {
@@ -72,11 +76,16 @@ impl Links {
         self.transfer_until = until;
     }
 
+    /// Whether a long message is on its way in, so that an answer may be queued behind it.
+    pub fn is_receiving(&self, now: Duration) -> bool {
+        now < self.transfer_until
+    }
+
     /// Whether `slot` may be in a message that is arriving, or can be fetched from a peer.
     pub fn may_bring(&self, now: Duration, slot: Slot) -> bool {
         let has_it =
             |progress: &Progress| progress.chosen.get(slot.lane.index()) > Some(&slot.round);
-        now < self.transfer_until || self.reports(now).any(|(_, progress)| has_it(progress))
+        self.is_receiving(now) || self.reports(now).any(|(_, progress)| has_it(progress))
     }
 
     /// Drops the message if there is no connection. Its horizon is filled in as it leaves.
@@ -105,8 +114,9 @@ impl Links {
         self.outputs.push_back(Output::Client(client, response));
     }
 
-    pub fn refuse(&mut self, client: ClientId, reason: String) {
-        self.respond(client, Response::Refused(reason));
+    /// Closes the connection, with this as its last word.
+    pub fn dismiss(&mut self, client: ClientId, why: Response) {
+        self.respond(client, why);
         self.outputs.push_back(Output::Close(client));
     }
 

@@ -5,42 +5,66 @@
 //! slots and the group commits, so batching follows the load by itself. The server and the simulator
 //! drive the same code.
 
+mod agreement;
 mod answer;
 mod applier;
+mod archive;
 mod barrier;
 mod catch_up;
 mod early;
+mod errand;
 mod interface;
 mod journal;
 mod links;
-mod loader;
+mod parts;
 mod reads;
 mod record;
-mod replay;
+mod recovery;
 mod route;
+mod serving;
+mod snapshot;
+mod space;
+mod status;
+mod transfer;
+mod upkeep;
 mod writes;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rota_storage::{IoCompletion, IoRequest, Recovery};
+use rota_wire::NodeId;
 use rota_wire::protocol::{
-    Batch, Epoch, LaneId, LaneMessage, Origin, PeerBody, PeerMessage, Progress, Slot,
+    Batch, Entry, Epoch, LaneId, LaneMessage, Origin, PeerBody, PeerMessage, Response, Slot,
+    Standing,
 };
-use rota_wire::{LaneStatus, NodeId, ShardStatus};
 
+use self::agreement::Agreement;
 use self::applier::Applier;
+use self::archive::Archive;
 use self::barrier::Barriers;
 use self::catch_up::CatchUp;
 use self::early::EarlyReplies;
 pub use self::interface::{ClientId, Now, Output, ShardConfig, ShardError};
 use self::journal::Journal;
 use self::links::Links;
-use self::loader::Loader;
-use self::reads::{Reads, Sources};
+use self::reads::Reads;
+use self::recovery::Rebuilt;
+use self::space::Space;
+use self::transfer::Transfers;
+use self::upkeep::Upkeep;
 use self::writes::Writes;
 pub use crate::consensus::Tuning;
 use crate::consensus::{Deferred, Effect, Group, LaneState, Lanes, Optimisation, Outgoing};
 use crate::state::{StateMachine, Store};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    Running,
+    /// It takes no part, and writes its last checkpoint.
+    Stopping,
+    Sealed,
+}
 
 /// One replica of one shard.
 pub struct Shard {
@@ -49,16 +73,24 @@ pub struct Shard {
     lanes: Lanes,
     journal: Journal,
     applier: Applier,
+    archive: Archive,
     links: Links,
     writes: Writes,
     reads: Reads,
     barriers: Barriers,
     /// Only where there are several lanes can a chosen slot have to wait.
     early: Option<EarlyReplies>,
-    loader: Loader,
     catch_up: CatchUp,
+    transfers: Transfers,
+    upkeep: Upkeep,
+    space: Space,
+    agreement: Agreement,
     heartbeat_due: Duration,
-    sealed: bool,
+    phase: Phase,
+    /// Whether the last step left something that can be done at once.
+    unfinished: bool,
+    hopeless_since: Option<Duration>,
+    snapshots_installed: u64,
     /// Kept for its allocation.
     effects: Vec<Effect>,
 }
@@ -70,11 +102,11 @@ impl Shard {
         recovery: Recovery<'_>,
         now: Now,
     ) -> Result<Self, ShardError> {
-        let store = Box::new(Store::new(config.seed));
+        let store = Box::new(Store::new(config.seed, config.settings.memory_bytes_max));
         Self::recover_with(config, recovery, now, store, None)
     }
 
-    /// Rebuilds a replica from its log, which is applied to `machine` from the start. Its core is
+    /// Rebuilds a replica from its directory, into `machine`, which is empty. Its core is
     /// given one more `optimisation`, if it refines Paxos.
     pub fn recover_with(
         config: ShardConfig,
@@ -94,26 +126,42 @@ impl Shard {
             members,
         };
         let tuning = config.tuning;
-        let mut applier = Applier::new(machine);
-        let (mut lanes, index, log) =
-            replay::replay(&config, group.clone(), recovery, &mut applier)?;
+        let (rebuilt, mut log) = recovery::recover(&config, group.clone(), recovery, machine)?;
+        let Rebuilt {
+            mut lanes,
+            index,
+            applier,
+            archive,
+            history,
+            scrubbed,
+            promises,
+            cut_off,
+        } = rebuilt;
+        log.reserve_for_snapshot(history.latest().file.map_or(0, |file| file.bytes()));
         optimisation
             .into_iter()
             .for_each(|optimisation| lanes.add(optimisation));
         let mut rng = fastrand::Rng::with_seed(config.seed);
         lanes.start(now.monotonic, rng.u64(..));
         Ok(Self {
-            journal: Journal::new(log, index, &lanes, group.me, tuning),
+            journal: Journal::new(log, index, promises, cut_off, &lanes, group.me, tuning),
+            agreement: Agreement::new(applier.hash()),
             applier,
+            archive,
             links: Links::new(group.peers()),
             writes: Writes::new(&group, tuning),
             reads: Reads::new(&tuning),
             barriers: Barriers::new(config.settings.reads, &group, rng.u64(..)),
             early: (lanes.ids().len() > 1).then(|| EarlyReplies::new(&lanes, rng.u64(..))),
-            loader: Loader::new(config.shard, &tuning),
             catch_up: CatchUp::new(&lanes, tuning),
             heartbeat_due: now.monotonic,
-            sealed: false,
+            transfers: Transfers::new(rng.u64(..)),
+            upkeep: Upkeep::new(now.monotonic, history, scrubbed, rng.u64(..)),
+            space: Space::default(),
+            phase: Phase::Running,
+            unfinished: false,
+            hopeless_since: None,
+            snapshots_installed: 0,
             effects: Vec::new(),
             lanes,
             group,
@@ -136,9 +184,13 @@ impl Shard {
                 message,
             } => {
                 let fetched = matches!(message, LaneMessage::Chosen { .. });
+                if fetched {
+                    self.space
+                        .fetched(message.entries().iter().map(Entry::weight).sum());
+                }
                 let commit = self.lanes.log(lane).commit();
                 self.lanes.handle(now, from, lane, term, message);
-                if fetched {
+                if fetched && self.space.may_fetch(&self.journal) {
                     self.catch_up
                         .answered(now, &self.lanes, &mut self.links, lane, commit);
                 }
@@ -148,10 +200,14 @@ impl Shard {
                     .accept_forwarded(&mut self.links, relayed, batches);
             }
             PeerBody::Progress(progress) => {
-                self.links
-                    .report(from, progress, now + self.config.tuning.election_timeout);
+                let timeout = self.config.tuning.election_timeout;
+                self.agreement
+                    .compare(from, progress.state, now + 4 * timeout);
+                self.links.report(from, progress, now + timeout);
             }
             PeerBody::Fetch { lane, from: round } => self.catch_up.handle_fetch(from, lane, round),
+            // Its horizon may not cover all that it has accepted.
+            PeerBody::ReadIndex { .. } if self.lanes.standing() != Standing::Sound => {}
             PeerBody::ReadIndex { nonce } => {
                 let leased = self.lanes.leased_frontier(now);
                 self.links
@@ -160,6 +216,7 @@ impl Shard {
             PeerBody::ReadIndexReply { nonce, leased } => {
                 self.barriers.handle_reply(from, nonce, horizon, leased)
             }
+            PeerBody::Transfer(transfer) => self.transfers.handle(from, transfer),
             PeerBody::Aside(aside) => self.lanes.handle_aside(now, from, &aside),
         }
     }
@@ -201,22 +258,28 @@ impl Shard {
         if let Some(name) = names.find(|name| settings.shard_of(name) != *shard) {
             let (name, home) = (String::from_utf8_lossy(name), settings.shard_of(name));
             let reason = format!("{name:?} belongs to shard {home}, and this is shard {shard}");
-            return self.links.refuse(client, reason);
+            return self.links.dismiss(client, Response::Refused(reason));
         }
         drop(names);
         let now = now.monotonic;
-        if let Origin::Query { id } = batch.origin() {
-            let barrier = self.barriers.barrier(now, &self.lanes, &batch);
-            self.reads.accept(now, client, id, batch, barrier);
-        } else {
-            self.writes.accept(now, Some(client), batch);
+        match batch.origin() {
+            Origin::Query { id } => {
+                let barrier = self.barriers.barrier(now, &self.lanes, &batch);
+                self.reads.accept(now, client, id, batch, barrier);
+            }
+            Origin::Upkeep { .. } => {
+                let reason = "only a node may propose an expiry".into();
+                self.links.dismiss(client, Response::Refused(reason));
+            }
+            _ if self.space.sits_out => self.send_on(client),
+            _ => self.writes.accept(now, Some(client), batch),
         }
     }
 
     /// A client's connection has closed. Its writes that are on their way may still take effect.
     pub fn handle_client_closed(&mut self, client: ClientId) {
         self.writes.client_closed(client);
-        self.reads.client_closed(client, &mut self.loader);
+        self.reads.client_closed(client);
     }
 
     /// While a client is blocked, because it is not taking its answers, no more are made for it.
@@ -236,47 +299,28 @@ impl Shard {
 
     /// Acts on everything handed in since the last step, and on the time.
     pub fn step(&mut self, now: Now) -> Result<(), ShardError> {
-        if self.sealed {
-            return Ok(());
-        }
-        let time = now.monotonic;
-        self.lanes.set_disk(self.journal.health(time));
-        self.lanes
-            .set_lagging(self.links.may_bring(time, self.lanes.frontier()));
-        self.run_heartbeat(time);
-        loop {
-            self.release_durable(time);
-            // Applying comes first so that the optimisation judges the lanes on all that has arrived,
-            // and again because its skips may be just what the next slot waits for.
-            self.apply(time);
-            self.lanes.act(time);
-            self.apply(time);
-            if let Some(marker) = self.barriers.next_marker() {
-                self.writes.accept(time, None, marker);
+        self.unfinished = false;
+        match self.phase {
+            Phase::Running => self.run(now)?,
+            Phase::Stopping if self.wind_down(now) => {
+                self.journal.seal(&self.lanes);
+                self.phase = Phase::Sealed;
             }
-            self.writes.dispatch(now, &mut self.lanes, &mut self.links);
-            self.lanes.step(time);
-            self.perform_effects(time);
-            if !self.journal.has_durable() {
-                break;
-            }
+            Phase::Stopping | Phase::Sealed => {}
         }
-        self.reply_early(time);
-        self.serve(time)?;
-        self.lanes.trim();
         Ok(())
     }
 
     /// The time by which [`Self::step`] must be called again, even if nothing arrives.
     pub fn next_wake(&self) -> Duration {
-        if self.sealed {
-            Duration::MAX
-        } else if self.reads.is_unfinished() || self.loader.has_reopened() {
-            Duration::ZERO
-        } else {
-            self.heartbeat_due
+        match self.phase {
+            Phase::Running | Phase::Stopping if self.unfinished => Duration::ZERO,
+            Phase::Running if self.reads.is_unfinished() => Duration::ZERO,
+            Phase::Running => self
+                .heartbeat_due
                 .min(self.lanes.next_wake())
-                .min(self.journal.next_wake())
+                .min(self.journal.next_wake()),
+            Phase::Stopping | Phase::Sealed => Duration::MAX,
         }
     }
 
@@ -290,38 +334,19 @@ impl Shard {
         self.journal.log.poll_io()
     }
 
-    /// Stops taking part, and seals the log. Keep driving the disk until [`Self::is_shut_down`].
+    /// Stops taking part. Keep stepping and driving the disk, and hand in nothing else, until
+    /// [`Self::is_shut_down`].
     pub fn shut_down(&mut self) {
-        if !std::mem::replace(&mut self.sealed, true) {
-            self.perform_effects(Duration::ZERO);
-            self.journal.seal(&self.lanes);
+        if self.phase == Phase::Running {
+            self.perform_effects();
+            (self.phase, self.unfinished) = (Phase::Stopping, true);
         }
     }
 
-    /// Whether the log is sealed on disk.
+    /// Whether the log is sealed on disk, or there is no space to seal it.
     pub fn is_shut_down(&self) -> bool {
-        self.sealed && self.journal.log.durable() >= self.journal.log.ticket()
-    }
-
-    /// The replica's view of itself, less what only the runtime knows.
-    pub fn status(&self, now: Now) -> ShardStatus {
-        let now = now.monotonic;
-        let lane_status = |lane| {
-            let mut status = LaneStatus::default();
-            status.owner = self.lanes.owner(lane);
-            status.leader = self.lanes.leader(now, lane);
-            status.elections = self.lanes.state(lane).term.number;
-            status
-        };
-        let mut status = ShardStatus::default();
-        (status.node, status.shard) = (self.config.node, self.config.shard);
-        status.lanes = self.lanes.ids().map(lane_status).collect();
-        status.peers_heard = self.links.reports(now).map(|(peer, _)| peer).collect();
-        status.applied_slots = self.applier.slots();
-        status.disk_stalled = self.journal.health(now).stalled;
-        (status.write_p50, status.write_p99) =
-            (self.writes.latency(0.5), self.writes.latency(0.99));
-        status
+        let log = &self.journal.log;
+        self.phase == Phase::Sealed && (log.durable() >= log.ticket() || log.is_out_of_space())
     }
 
     /// Each lane's term, role and recent entries.
@@ -364,29 +389,73 @@ impl Shard {
             self.links.set_connected(peer, connected);
             self.lanes.set_connected(now.monotonic, peer, connected);
             self.writes.link_reset(peer);
+            self.transfers.link_reset(peer);
         }
     }
 
-    fn run_heartbeat(&mut self, now: Duration) {
-        if now < self.heartbeat_due {
-            return;
+    fn run(&mut self, now: Now) -> Result<(), ShardError> {
+        let (time, tuning) = (now.monotonic, &self.config.tuning);
+        let news = (self.space).update(time, &self.group, tuning, &mut self.journal, &self.links);
+        let mut disk = self.journal.health(time);
+        disk.backlogged |= self.space.sits_out;
+        disk.stalled |= self.space.sits_out;
+        disk.mending = self.archive.wants.first_loss().is_some();
+        self.lanes.set_disk(disk);
+        let lagging = self.archive.is_behind() || self.links.may_bring(time, self.lanes.frontier());
+        self.lanes.set_lagging(lagging);
+        let beat = news || time >= self.heartbeat_due;
+        if beat {
+            self.check_hope(now)?;
+            self.heartbeat(time);
         }
+        loop {
+            self.release_durable(time);
+            // Applying comes first so that the optimisation judges the lanes on all that has arrived,
+            // and again because its skips may be just what the next slot waits for.
+            self.apply(time);
+            self.lanes.act(time);
+            self.apply(time);
+            if let Some(marker) = self.barriers.next_marker() {
+                self.writes.accept(time, None, marker);
+            }
+            (self.writes).dispatch(now, &mut self.lanes, &mut self.links, self.space.refuses);
+            self.lanes.step(time);
+            self.perform_effects();
+            self.journal.flush(time, &self.lanes);
+            if !self.journal.has_durable() {
+                break;
+            }
+        }
+        self.reply_early(time);
+        self.serve(now, beat);
+        self.journal.flush(time, &self.lanes);
+        self.lanes.trim();
+        Ok(())
+    }
+
+    fn heartbeat(&mut self, now: Duration) {
         self.heartbeat_due = now + self.config.tuning.heartbeat;
         for peer in self.group.peers() {
             self.lanes.heartbeat(now, peer);
         }
-        self.links.broadcast(&PeerBody::Progress(Progress {
-            chosen: self
-                .lanes
-                .ids()
-                .map(|lane| self.lanes.log(lane).commit())
-                .collect(),
-            takes_writes: self.writes.has_direct_route(),
-        }));
+        self.links.broadcast(&PeerBody::Progress(self.progress()));
         self.writes.resend_overdue(now);
         self.writes.reassure(now, &mut self.links);
         self.barriers.ask_everyone(&mut self.links);
         self.reads.expire(now);
+        if self.space.sits_out && self.lanes.horizon() >= Some(self.lanes.frontier()) {
+            let waiting: BTreeSet<_> = self.writes.clients().chain(self.reads.clients()).collect();
+            waiting.into_iter().for_each(|client| self.send_on(client));
+        }
+    }
+
+    /// A node that sits out applies nothing, so its clients would wait for ever.
+    fn send_on(&mut self, client: ClientId) {
+        let reason = format!(
+            "node {}'s disk is full; the other nodes serve",
+            self.config.node
+        );
+        self.links.dismiss(client, Response::Busy(reason));
     }
 
     fn release_durable(&mut self, now: Duration) {
@@ -406,15 +475,26 @@ impl Shard {
         }
     }
 
+    /// The index points into the log, so a slot must be there before it is applied.
     fn apply(&mut self, now: Duration) {
-        while let Some((slot, value)) = self.lanes.next_value() {
-            self.applier.apply(slot, &value, |batch, verdict| {
-                self.reads.written(batch);
-                self.barriers.applied(batch);
-                if let Some(id) = batch.origin().write_id() {
-                    self.writes.decided(now, &mut self.links, id, verdict);
-                }
-            });
+        self.perform_effects();
+        while !self.archive.is_behind()
+            && let Some((slot, value)) = self.lanes.next_value()
+        {
+            let location = self.journal.index.location(slot.lane, slot.round);
+            (self.applier).apply(
+                (slot, &value),
+                location,
+                &mut self.archive,
+                |batch, verdict| {
+                    self.reads.written(batch);
+                    self.barriers.applied(batch);
+                    if let Some(id) = batch.origin().write_id() {
+                        self.writes.decided(now, &mut self.links, id, verdict);
+                    }
+                },
+            );
+            self.agreement.record(self.applier.hash());
         }
     }
 
@@ -427,7 +507,7 @@ impl Shard {
         }
     }
 
-    fn perform_effects(&mut self, now: Duration) {
+    fn perform_effects(&mut self) {
         let mut effects = std::mem::take(&mut self.effects);
         self.lanes.take_effects(&mut effects);
         for effect in effects.drain(..) {
@@ -440,34 +520,6 @@ impl Shard {
             }
         }
         self.effects = effects;
-        self.journal.flush(now, &self.lanes);
-    }
-
-    /// Serves readers and lagging peers from what is decided.
-    fn serve(&mut self, now: Duration) -> Result<(), ShardError> {
-        let Self {
-            lanes,
-            journal,
-            loader,
-            links,
-            barriers,
-            ..
-        } = self;
-        loader.step(journal)?;
-        self.catch_up.ask(now, lanes, links);
-        self.catch_up.serve(lanes, journal, loader, links);
-        barriers.step(now, lanes, links);
-        let machine = self.applier.machine();
-        self.reads.serve(&mut Sources {
-            now,
-            machine,
-            barriers,
-            lanes,
-            journal,
-            loader,
-            links,
-        });
-        Ok(())
     }
 
     fn send(

@@ -4,20 +4,26 @@
 //! the client takes the answers.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::task::Poll;
 use std::time::Duration;
 
-use rota_wire::Offset;
 use rota_wire::limits::{CONNECTION_QUERIES_MAX, READ_WAIT_MAX};
-use rota_wire::protocol::{Batch, Command, Found, Value};
+use rota_wire::protocol::{Batch, Command, Found};
 
 use super::ClientId;
 use super::answer::AnswerBuilder;
+use super::archive::Seek;
 use super::barrier::{Barrier, Barriers};
-use super::journal::Journal;
-use super::links::Links;
-use super::loader::{LoadId, Loader};
-use crate::consensus::{Lanes, Tuning};
-use crate::state::{Lookup, RecordRun, StateMachine};
+use super::errand::Errand;
+use super::parts::Parts;
+use crate::consensus::Tuning;
+use crate::state::Lookup;
+
+/// How many connections may wait for the disk at once. Each holds up to a chunk.
+const ERRANDS_MAX: usize = 16;
+
+/// How many chunks of answers one step makes, so that readers do not hold up writes.
+const STEP_CHUNKS_MAX: usize = 4;
 
 #[derive(Debug)]
 struct Query {
@@ -30,46 +36,22 @@ struct Query {
     wait_until: Duration,
 }
 
-/// A read whose records are on their way from the log.
-#[derive(Debug)]
-struct Loading {
-    query: Query,
-    load: LoadId,
-    first: Offset,
-    end: Offset,
-    runs: Vec<RecordRun>,
-}
-
 #[derive(Debug, Default)]
 struct Connection {
     queue: VecDeque<Query>,
-    loading: Option<Loading>,
+    errand: Option<(Query, Box<Errand>)>,
+    /// When to try again for records that were not to be had.
+    retry_at: Duration,
     /// These count its waiting reads too.
     queries: usize,
     bytes: usize,
-}
-
-/// What serving a query draws on.
-pub(super) struct Sources<'a> {
-    pub now: Duration,
-    pub machine: &'a dyn StateMachine,
-    pub barriers: &'a Barriers,
-    pub lanes: &'a Lanes,
-    pub journal: &'a mut Journal,
-    pub loader: &'a mut Loader,
-    pub links: &'a mut Links,
 }
 
 /// How far a query got.
 enum Served {
     /// It has an answer of this weight, and is finished or can go on.
     Answered(usize),
-    /// It needs these records.
-    Load {
-        first: Offset,
-        end: Offset,
-        runs: Vec<RecordRun>,
-    },
+    Errand(Box<Errand>),
     /// Its stream has nothing yet.
     Wait,
 }
@@ -84,7 +66,10 @@ pub(super) struct Reads {
     blocked: BTreeSet<ClientId>,
     /// Reads that wait for records, by stream.
     waiting: BTreeMap<Vec<u8>, Vec<(ClientId, Query)>>,
-    /// Whether a connection stopped only to give others a turn.
+    errands: usize,
+    /// The first connection that found no room in the last step, and so goes first in the next.
+    first: Option<ClientId>,
+    /// Whether a connection has become ready since then.
     unfinished: bool,
 }
 
@@ -96,6 +81,8 @@ impl Reads {
             active: BTreeSet::new(),
             blocked: BTreeSet::new(),
             waiting: BTreeMap::new(),
+            errands: 0,
+            first: None,
             unfinished: false,
         }
     }
@@ -104,6 +91,11 @@ impl Reads {
         self.connections.get(&client).is_none_or(|connection| {
             connection.queries < CONNECTION_QUERIES_MAX && connection.bytes < self.chunk_bytes
         })
+    }
+
+    /// The clients that wait for an answer.
+    pub fn clients(&self) -> impl Iterator<Item = ClientId> {
+        self.connections.keys().copied()
     }
 
     pub fn is_unfinished(&self) -> bool {
@@ -141,14 +133,13 @@ impl Reads {
         }
     }
 
-    pub fn client_closed(&mut self, client: ClientId, loader: &mut Loader) {
+    pub fn client_closed(&mut self, client: ClientId) {
         self.blocked.remove(&client);
         let Some(connection) = self.connections.remove(&client) else {
             return;
         };
-        if let Some(loading) = connection.loading {
-            loader.abandon(loading.load);
-        }
+        self.errands -= usize::from(connection.errand.is_some());
+        self.unfinished |= connection.errand.is_some();
         self.waiting.retain(|_, reads| {
             reads.retain(|(reader, _)| *reader != client);
             !reads.is_empty()
@@ -169,6 +160,11 @@ impl Reads {
         }
     }
 
+    /// Wakes every read that waits, as any stream may have grown.
+    pub fn wake_all(&mut self) {
+        self.expire(Duration::MAX);
+    }
+
     /// Wakes the reads that have waited long enough.
     pub fn expire(&mut self, now: Duration) {
         let mut woken = Vec::new();
@@ -181,22 +177,27 @@ impl Reads {
             .for_each(|(client, query)| self.wake(client, query));
     }
 
-    pub fn serve(&mut self, sources: &mut Sources<'_>) {
+    pub fn serve(&mut self, parts: &mut Parts<'_>, barriers: &Barriers) {
         self.unfinished = false;
-        let mut active = std::mem::take(&mut self.active);
-        active.retain(|&client| {
+        let mut earlier = std::mem::take(&mut self.active);
+        let later = earlier.split_off(&self.first.take().unwrap_or(ClientId(0)));
+        let mut left_bytes = STEP_CHUNKS_MAX * self.chunk_bytes;
+        for client in later.into_iter().chain(earlier) {
             let Some(mut connection) = self.connections.remove(&client) else {
-                return false;
+                continue;
             };
-            self.serve_connection(client, &mut connection, sources);
+            let spent_bytes =
+                self.serve_connection(client, &mut connection, parts, barriers, left_bytes);
+            left_bytes = left_bytes.saturating_sub(spent_bytes);
             let runnable = !connection.queue.is_empty() && !self.blocked.contains(&client);
-            let still_active = runnable || connection.loading.is_some();
+            if runnable || connection.errand.is_some() {
+                self.active.insert(client);
+            }
             if connection.queries > 0 {
                 self.connections.insert(client, connection);
             }
-            still_active
-        });
-        self.active = active;
+        }
+        parts.unfinished |= self.first.is_some() && (left_bytes == 0 || self.errands < ERRANDS_MAX);
     }
 
     fn wake(&mut self, client: ClientId, query: Query) {
@@ -206,68 +207,60 @@ impl Reads {
         }
     }
 
+    /// Says how much it has gone through: up to a chunk, unless the step has less left.
     fn serve_connection(
         &mut self,
         client: ClientId,
         connection: &mut Connection,
-        sources: &mut Sources<'_>,
-    ) {
-        let mut spent_bytes = 0;
+        parts: &mut Parts<'_>,
+        barriers: &Barriers,
+        left_bytes: usize,
+    ) -> usize {
+        let (mut spent_bytes, now) = (0, parts.now.monotonic);
         loop {
-            if let Some(loading) = &connection.loading {
-                let Some(loaded) = sources.loader.take(loading.load) else {
-                    return;
+            if let Some(mut pending) = connection.errand.take() {
+                let Poll::Ready(outcome) = pending.1.poll(parts) else {
+                    connection.errand = Some(pending);
+                    return spent_bytes;
                 };
-                let Loading {
-                    mut query,
-                    first,
-                    end,
-                    runs,
-                    ..
-                } = connection.loading.take().expect("it was just seen");
-                let mut answer = AnswerBuilder::default();
-                answer.push_records(first, end, &runs, &loaded);
-                // What a read costs is the slots that it goes through, however little it finds there.
-                spent_bytes += loaded
-                    .values()
-                    .flat_map(Value::batches)
-                    .map(Batch::weight)
-                    .sum::<usize>();
-                sources.links.respond(client, answer.finish(query.id));
-                query.done += 1;
+                self.errands -= 1;
+                let (mut query, _) = pending;
+                match outcome {
+                    Some((answer, bytes)) => {
+                        parts.links.respond(client, answer.finish(query.id));
+                        (spent_bytes, query.done) = (spent_bytes + bytes, query.done + 1);
+                    }
+                    None => connection.retry_at = now + parts.tuning.heartbeat / 2,
+                }
                 connection.put_back(query);
             }
             let ready = |query: &mut Query| {
                 !self.blocked.contains(&client)
-                    && sources
-                        .barriers
-                        .has_passed(query.barrier, sources.lanes.frontier())
+                    && now >= connection.retry_at
+                    && barriers.has_passed(query.barrier, parts.lanes.frontier())
             };
             let Some(mut query) = connection.queue.pop_front_if(ready) else {
-                return;
+                return spent_bytes;
             };
-            if spent_bytes >= self.chunk_bytes {
-                self.unfinished = true;
-                return connection.put_back(query);
+            if spent_bytes >= self.chunk_bytes.min(left_bytes) {
+                parts.unfinished = true;
+                self.first = self.first.or(Some(client).filter(|_| spent_bytes == 0));
+                connection.put_back(query);
+                return spent_bytes;
             }
-            match self.run(client, &mut query, sources) {
+            match self.run(client, &mut query, parts) {
                 Served::Answered(bytes) => {
                     spent_bytes += bytes;
                     connection.put_back(query);
                 }
-                Served::Load { .. } if !sources.loader.admits() => {
-                    return connection.put_back(query);
+                Served::Errand(errand) if self.errands < ERRANDS_MAX && self.first.is_none() => {
+                    self.errands += 1;
+                    connection.errand = Some((query, errand));
                 }
-                Served::Load { first, end, runs } => {
-                    let slots = runs.iter().map(|run| run.position.slot);
-                    let load = sources.loader.start(sources.lanes, sources.journal, slots);
-                    connection.loading = Some(Loading {
-                        query,
-                        load,
-                        first,
-                        end,
-                        runs,
-                    });
+                Served::Errand(_) => {
+                    self.first.get_or_insert(client);
+                    connection.put_back(query);
+                    return spent_bytes;
                 }
                 Served::Wait => {
                     let stream = query
@@ -286,27 +279,29 @@ impl Reads {
 
     /// Runs a query's next commands. Records go in an answer of their own, which keeps any answer
     /// within one frame.
-    fn run(&self, client: ClientId, query: &mut Query, sources: &mut Sources<'_>) -> Served {
+    fn run(&self, client: ClientId, query: &mut Query, parts: &mut Parts<'_>) -> Served {
         let mut answer = AnswerBuilder::default();
         for command in query.batch.commands().skip(query.done) {
             let waits = matches!(command, Command::Read { wait: true, .. })
-                && sources.now < query.wait_until;
-            match sources.machine.query(&command) {
+                && parts.now.monotonic < query.wait_until;
+            match parts.machine().query(&command) {
                 Lookup::Found(Found::Nothing) if waits => return Served::Wait,
                 Lookup::Found(found) => answer.push(found),
                 Lookup::Value(value) => answer.push_value(value),
-                Lookup::Records { runs, .. } if runs.is_empty() && waits => return Served::Wait,
-                Lookup::Records { first, runs, end } if runs.is_empty() => {
-                    answer.push(Found::Records {
-                        first,
-                        count: 0,
-                        end,
-                    });
+                Lookup::Records(_, offsets) if offsets.is_empty() && waits => return Served::Wait,
+                Lookup::Records(stream, offsets) if offsets.is_empty() => {
+                    answer.push_records(offsets, stream.end, &[])
                 }
-                Lookup::Records { first, runs, end } if answer.is_empty() => {
-                    return Served::Load { first, end, runs };
+                Lookup::Records(..) | Lookup::Seek(..) if !answer.is_empty() => break,
+                Lookup::Records(stream, offsets) => {
+                    return Served::Errand(Box::new(Errand::records(
+                        parts, stream.id, offsets, stream.end,
+                    )));
                 }
-                Lookup::Records { .. } => break,
+                Lookup::Seek(stream, time_ms) => {
+                    let seek = Seek::new(stream.id, stream.start..stream.end, time_ms);
+                    return Served::Errand(Box::new(Errand::Seek(seek)));
+                }
             }
             query.done += 1;
             if answer.weight() >= self.chunk_bytes {
@@ -314,7 +309,7 @@ impl Reads {
             }
         }
         let weight = answer.weight();
-        sources.links.respond(client, answer.finish(query.id));
+        parts.links.respond(client, answer.finish(query.id));
         Served::Answered(weight)
     }
 }

@@ -14,6 +14,7 @@ use rota_wire::protocol::{Batch, PeerBody, Response, SessionId, Term, Value, Ver
 
 use super::links::Links;
 use super::route::Route;
+use super::space::without_growth;
 use super::{ClientId, Now};
 use crate::consensus::{Group, Lanes, Tuning};
 
@@ -24,7 +25,7 @@ const QUEUED_MAX: u32 = 16;
 
 #[derive(Debug)]
 struct Held {
-    /// None for a read marker, which is this node's own.
+    /// None for a read marker or an expiry, which is this node's own.
     client: Option<ClientId>,
     batch: Batch,
     arrived: Duration,
@@ -93,6 +94,15 @@ impl Writes {
 
     pub fn holds(&self, id: WriteId) -> bool {
         self.held.contains_key(&id)
+    }
+
+    /// The clients that wait for a reply, with repeats.
+    pub fn clients(&self) -> impl Iterator<Item = ClientId> {
+        self.held.values().filter_map(|held| held.client)
+    }
+
+    pub fn resend_all(&mut self) {
+        self.resend(EVERY_WRITE);
     }
 
     pub fn accept(&mut self, now: Duration, client: Option<ClientId>, batch: Batch) {
@@ -229,7 +239,8 @@ impl Writes {
 
     /// Proposes or forwards what is queued. A slot takes what has arrived: there is no linger timer,
     /// so a batch grows only while the window, or the processor, is busy with earlier ones.
-    pub fn dispatch(&mut self, now: Now, lanes: &mut Lanes, links: &mut Links) {
+    /// With `no_space`, what would add data is proposed as its own refusal.
+    pub fn dispatch(&mut self, now: Now, lanes: &mut Lanes, links: &mut Links, no_space: bool) {
         self.route = Route::choose(now.monotonic, self.me, lanes, links, self.used_route);
         if self.forwarded_bytes > 0 && !matches!(self.route, Some(Route::Local(..))) {
             self.queue.retain(|queued| matches!(queued, Queued::Own(_)));
@@ -247,10 +258,13 @@ impl Writes {
             {
                 return;
             }
-            let batches = self.take_chunk(now.monotonic);
+            let mut batches = self.take_chunk(now.monotonic);
             match route {
                 _ if batches.is_empty() => {}
                 Route::Local(lane, _) => {
+                    if no_space {
+                        batches = batches.into_iter().map(without_growth).collect();
+                    }
                     lanes.propose(now.monotonic, lane, Value::new(now.unix_ms, batches));
                 }
                 Route::Forward(_, Term { node, .. }) | Route::Relay(node) => {

@@ -1,13 +1,17 @@
 //! What the log is applied to. Nothing here does I/O, and the result depends on the log alone.
 
+mod items;
 mod sessions;
 mod store;
 mod stream;
+mod table;
 
-use rota_wire::Offset;
-use rota_wire::protocol::{Batch, Command, Found, Outcome, Slot};
+use rota_wire::protocol::{Appended, Batch, Command, Found, Outcome, Records, Slot, StreamId};
+use rota_wire::{Offset, Retention};
 
-pub(crate) use sessions::Sessions;
+pub(crate) use items::ItemReader;
+pub use items::Items;
+pub(crate) use sessions::{SavedSessions, Sessions};
 pub use store::Store;
 
 /// Where in the log a batch is. It is the same on every replica, wherever storage keeps the bytes.
@@ -19,17 +23,21 @@ pub struct Position {
     pub batch: u16,
 }
 
-/// Some consecutive records of one append.
+/// All that the state knows of a stream. Its records are storage's to keep and to find.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct RecordRun {
-    /// The append's batch.
-    pub position: Position,
-    /// The append's place within the batch.
-    pub command: u16,
-    /// How many of its records come before these.
-    pub skipped: u32,
-    /// How many there are.
-    pub count: u32,
+pub struct StreamView<'a> {
+    /// Its name.
+    pub name: &'a [u8],
+    /// Its number.
+    pub id: StreamId,
+    /// The oldest offset that is not trimmed.
+    pub start: Offset,
+    /// The offset that its next record will get.
+    pub end: Offset,
+    /// What all its records, trimmed or not, count for in `retention`.
+    pub total_bytes: u64,
+    /// When its records are dropped.
+    pub retention: Retention,
 }
 
 /// What a read finds in the state.
@@ -39,29 +47,58 @@ pub enum Lookup<'a> {
     Found(Found),
     /// A key's value.
     Value(&'a [u8]),
-    /// Records, which are in the log.
-    Records {
-        /// The first one's offset.
-        first: Offset,
-        /// Where they are. The reader may stop after any run.
-        runs: Vec<RecordRun>,
-        /// The offset that the stream's next record will get.
-        end: Offset,
-    },
+    /// Some of a stream's records. The reader may stop after any.
+    Records(StreamView<'a>, std::ops::Range<Offset>),
+    /// The first of a stream's records that was appended at or after a time.
+    Seek(StreamView<'a>, u64),
 }
 
 /// A deterministic state that a shard replicates.
 pub trait StateMachine {
     /// Applies a batch of writes, and returns an outcome for each command. Every replica is given the
     /// same batches in the same order, each once. `time_ms` is the log's time, which never goes back.
-    fn apply(&mut self, position: Position, time_ms: u64, batch: &Batch) -> Vec<Outcome>;
+    /// Records that are handed to `keep` stay readable until their stream is trimmed past them.
+    fn apply(
+        &mut self,
+        position: Position,
+        time_ms: u64,
+        batch: &Batch,
+        keep: &mut dyn FnMut(Appended, &Records<'_>),
+    ) -> Vec<Outcome>;
 
-    /// The outcome that a write command would have now, if that depends only on earlier commands with
-    /// the same name. Knowing it lets a node reply before the slots of other names are decided.
-    fn predict(&self, _command: &Command<'_>) -> Option<Outcome> {
+    /// The outcome that a write command would have after any `earlier_bytes` of commands with other
+    /// names, if that is known. It lets a node reply before the slots of those are decided.
+    fn predict(&self, _command: &Command<'_>, _earlier_bytes: usize) -> Option<Outcome> {
         None
     }
 
     /// Carries out a read command.
     fn query(&self, command: &Command<'_>) -> Lookup<'_>;
+
+    /// The first stream with this id or a later one. If `retained`, only one with retention counts.
+    fn stream_from(&self, id: StreamId, retained: bool) -> Option<StreamView<'_>>;
+
+    /// The stream with this id.
+    fn stream(&self, id: StreamId) -> Option<StreamView<'_>> {
+        self.stream_from(id, false).filter(|stream| stream.id == id)
+    }
+
+    /// A hash of the whole state, which is the same on every replica. It is asked for after each slot.
+    fn hash(&self) -> u64;
+
+    /// About how much memory the state takes, and so how large a snapshot may be.
+    fn memory_bytes(&self) -> u64;
+
+    /// Starts a snapshot of the state as it is, in place of any that is unfinished.
+    fn start_snapshot(&mut self);
+
+    /// Adds about `bytes` more of that snapshot to `out`, whatever has been applied since its start,
+    /// and says whether that was the last of it.
+    fn continue_snapshot(&mut self, out: &mut Items, bytes: usize) -> bool;
+
+    /// A state like this one before its first write, to restore a snapshot into.
+    fn empty(&self) -> Box<dyn StateMachine>;
+
+    /// Takes the next item of a snapshot. Its bytes may be anything.
+    fn restore(&mut self, item: &[u8]) -> Result<(), &'static str>;
 }

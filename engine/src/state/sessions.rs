@@ -5,6 +5,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use rkyv::{Archive, Deserialize, Serialize};
+use rota_wire::limits::SESSION_IDLE_MAX;
 use rota_wire::protocol::{Outcome, SessionId, Verdict};
 
 /// What sessions and their unclaimed outcomes may weigh before the least recently used one is
@@ -14,13 +16,38 @@ const SESSION_WEIGHT: usize = 256;
 const BATCH_WEIGHT: usize = 32;
 const OUTCOME_WEIGHT: usize = 16;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default, Archive, Serialize, Deserialize)]
 struct Session {
     /// The sequence number that comes next.
     next: u64,
     /// The outcomes of the batches just before `next`, which the client may not have.
     unclaimed: VecDeque<Vec<Outcome>>,
     used: u64,
+    /// The log's time then.
+    used_ms: u64,
+}
+
+impl Session {
+    fn weight(&self) -> usize {
+        SESSION_WEIGHT
+            + self
+                .unclaimed
+                .iter()
+                .map(|outcomes| weight_of(outcomes))
+                .sum::<usize>()
+    }
+
+    fn is_expired(&self, time_ms: u64) -> bool {
+        u128::from(time_ms.saturating_sub(self.used_ms)) >= SESSION_IDLE_MAX.as_millis()
+    }
+}
+
+/// The sessions, as a snapshot has them.
+#[derive(Debug, Archive, Serialize, Deserialize)]
+pub(crate) struct SavedSessions {
+    sessions: Vec<(SessionId, Session)>,
+    clock: u64,
+    time_ms: u64,
 }
 
 fn weight_of(outcomes: &[Outcome]) -> usize {
@@ -35,9 +62,67 @@ pub(crate) struct Sessions {
     /// Counts uses, and so orders them.
     clock: u64,
     weight: usize,
+    /// The log's time: the latest that any applied slot carried.
+    time_ms: u64,
 }
 
 impl Sessions {
+    pub fn save(&self) -> SavedSessions {
+        let sessions = self
+            .sessions
+            .iter()
+            .map(|(id, session)| (*id, session.clone()));
+        SavedSessions {
+            sessions: sessions.collect(),
+            clock: self.clock,
+            time_ms: self.time_ms,
+        }
+    }
+
+    /// None unless [`Self::save`] can have given this.
+    pub fn restore(
+        SavedSessions {
+            sessions,
+            clock,
+            time_ms,
+        }: SavedSessions,
+    ) -> Option<Self> {
+        const COUNTER_MAX: u64 = 1 << 62;
+        let mut restored = Self {
+            clock,
+            time_ms,
+            ..Self::default()
+        };
+        for (id, session) in sessions {
+            restored.weight += session.weight();
+            let sound = session.used <= clock
+                && (session.unclaimed.len() as u64..COUNTER_MAX).contains(&session.next)
+                && restored.by_use.insert(session.used, id).is_none()
+                && restored.sessions.insert(id, session).is_none();
+            sound.then_some(())?;
+        }
+        (clock < COUNTER_MAX && restored.weight <= WEIGHT_MAX).then_some(restored)
+    }
+
+    /// Numbers that differ if replicas have admitted different batches.
+    pub fn fingerprint(&self) -> [u64; 3] {
+        [self.clock, self.weight as u64, self.time_ms]
+    }
+
+    pub fn time_ms(&self) -> u64 {
+        self.time_ms
+    }
+
+    /// Takes a slot's time, and drops the sessions that have been idle too long by then.
+    pub fn advance(&mut self, time_ms: u64) {
+        self.time_ms = self.time_ms.max(time_ms);
+        while let Some((_, id)) = self.by_use.first_key_value()
+            && self.sessions[id].is_expired(self.time_ms)
+        {
+            self.drop_oldest();
+        }
+    }
+
     /// The clock makes even a repeat's id new, so a late copy of an opening cannot revive a dropped
     /// session. The nonce keeps ids apart from those of any other cluster.
     pub fn open(&mut self, nonce: u64) -> Verdict {
@@ -52,6 +137,7 @@ impl Sessions {
             id,
             Session {
                 used: self.clock,
+                used_ms: self.time_ms,
                 ..Session::default()
             },
         );
@@ -94,6 +180,7 @@ impl Sessions {
         self.weight += weight_of(&outcomes);
         session.unclaimed.push_back(outcomes.clone());
         session.next += 1;
+        session.used_ms = self.time_ms;
 
         self.clock += 1;
         self.by_use
@@ -108,30 +195,38 @@ impl Sessions {
         self.sessions.get(&id).map(|session| session.next)
     }
 
-    /// Whether a session is sure to be there after any batches that weigh `log_bytes` in the log.
-    pub fn outlasts(&self, id: SessionId, log_bytes: usize) -> bool {
+    /// Whether a session is sure to be there after any batches that weigh `log_bytes` in the log,
+    /// and carry no later time than `time_ms`.
+    pub fn outlasts(&self, id: SessionId, log_bytes: usize, time_ms: u64) -> bool {
         // A batch weighs at least half a session in the log, and adds here at most twice its weight
         // there. Besides, it may move one older session out of harm's way.
         let added = 2 * log_bytes;
         let older_needed = 2 * added.div_ceil(SESSION_WEIGHT);
-        self.sessions.get(&id).is_some_and(|session| {
-            self.weight + added <= WEIGHT_MAX
-                || self
-                    .by_use
-                    .range(..session.used)
-                    .nth(older_needed)
-                    .is_some()
-        })
+        let session = self.sessions.get(&id);
+        session
+            .filter(|session| !session.is_expired(time_ms))
+            .is_some_and(|session| {
+                self.weight + added <= WEIGHT_MAX
+                    || self
+                        .by_use
+                        .range(..session.used)
+                        .nth(older_needed)
+                        .is_some()
+            })
     }
 
     fn evict(&mut self) {
-        while self.weight > WEIGHT_MAX
-            && let Some((_, id)) = self.by_use.pop_first()
-            && let Some(session) = self.sessions.remove(&id)
-        {
-            let outcomes = session.unclaimed.iter().map(|outcomes| weight_of(outcomes));
-            self.weight -= SESSION_WEIGHT + outcomes.sum::<usize>();
+        while self.weight > WEIGHT_MAX {
+            self.drop_oldest();
         }
+    }
+
+    fn drop_oldest(&mut self) {
+        let oldest = self
+            .by_use
+            .pop_first()
+            .and_then(|(_, id)| self.sessions.remove(&id));
+        self.weight -= oldest.expect("the weight is of the sessions").weight();
     }
 }
 
@@ -175,6 +270,23 @@ mod tests {
     }
 
     #[test]
+    fn an_idle_session_expires_by_the_logs_time_across_a_snapshot() {
+        let day_ms = SESSION_IDLE_MAX.as_millis() as u64;
+        let mut sessions = Sessions::default();
+        let (busy, idle) = (open(&mut sessions), open(&mut sessions));
+        sessions.advance(day_ms - 1);
+        sessions.admit(busy, 0, 0, || outcome(0));
+        assert!(sessions.outlasts(idle, 0, day_ms - 1) && !sessions.outlasts(idle, 0, day_ms));
+        let mut sessions = Sessions::restore(sessions.save()).unwrap();
+        sessions.advance(day_ms);
+        assert_eq!(sessions.admit(idle, 0, 0, never), Verdict::SessionExpired);
+        assert_eq!(
+            sessions.admit(busy, 0, 0, never),
+            Verdict::Applied(outcome(0))
+        );
+    }
+
+    #[test]
     fn a_gap_changes_nothing() {
         let mut sessions = Sessions::default();
         let id = open(&mut sessions);
@@ -197,11 +309,11 @@ mod tests {
             open(&mut sessions);
         }
         assert_eq!(sessions.admit(idle, 0, 0, never), Verdict::SessionExpired);
-        assert!(!sessions.outlasts(busy, 128), "it is the next to go");
+        assert!(!sessions.outlasts(busy, 128, 0), "it is the next to go");
         assert_eq!(
             sessions.admit(busy, 1, 1, || outcome(1)),
             Verdict::Applied(outcome(1))
         );
-        assert!(sessions.outlasts(busy, 1 << 20));
+        assert!(sessions.outlasts(busy, 1 << 20, 0));
     }
 }

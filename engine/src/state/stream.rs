@@ -1,88 +1,115 @@
-//! A stream's index: from offsets and times to places in the log.
+//! What the state knows of one stream: a few numbers, however many records it has.
 
-use rota_wire::Offset;
+use bytes::{Buf, BufMut};
+use rota_wire::protocol::{Appended, Grounds, RecordKind, Records, StreamId};
+use rota_wire::{Offset, Retention};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Position, RecordRun};
+use super::StreamView;
 
-/// The most appends that one lookup returns.
-const RUNS_MAX: usize = 1024;
-
-/// The records of one append, however many.
-#[derive(Clone, Copy, Debug)]
-struct Extent {
-    first: Offset,
-    time_ms: u64,
-    position: Position,
-    command: u16,
-    count: u32,
-}
-
-impl Extent {
-    fn end(&self) -> Offset {
-        Offset(self.first.0 + u64::from(self.count))
-    }
-}
-
-/// Extents rise in both offset and time. Each states its own offsets, so neighbours need not touch.
-#[derive(Debug, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Stream {
-    extents: Vec<Extent>,
-    end: Offset,
+    pub id: StreamId,
+    pub start: Offset,
+    pub end: Offset,
+    pub retention: Retention,
+    total_bytes: u64,
+    /// A hash of the checksums of all the batches that were appended to it.
+    history: u64,
 }
 
 impl Stream {
-    /// The offset that the next record will get.
-    pub fn end(&self) -> Offset {
-        self.end
-    }
+    pub const ENCODED_BYTES: usize = 56;
 
-    pub fn append(&mut self, position: Position, command: u16, time_ms: u64, count: u32) {
-        let extent = Extent {
-            first: self.end,
-            time_ms,
-            position,
-            command,
-            count,
-        };
-        self.end = extent.end();
-        self.extents.push(extent);
-    }
-
-    /// Up to `limit` records with consecutive offsets, from the first at or after `from`, and that
-    /// first one's offset.
-    pub fn runs(&self, from: Offset, mut limit: u32) -> (Offset, Vec<RecordRun>) {
-        let extents = &self.extents[self.extents.partition_point(|extent| extent.end() <= from)..];
-        let first = extents
-            .first()
-            .map_or(from, |extent| extent.first.max(from));
-        let (mut next, mut runs) = (first, Vec::new());
-        for extent in extents.iter().take(RUNS_MAX) {
-            if limit == 0 || extent.first > next {
-                break;
-            }
-            let skipped = (next.0 - extent.first.0) as u32;
-            let count = limit.min(extent.count - skipped);
-            let Extent {
-                position, command, ..
-            } = *extent;
-            runs.push(RecordRun {
-                position,
-                command,
-                skipped,
-                count,
-            });
-            (next, limit) = (extent.end(), limit - count);
+    pub fn new(id: StreamId) -> Self {
+        Self {
+            id,
+            ..Self::default()
         }
-        (first, runs)
     }
 
-    /// The first offset appended at or after `time_ms`, or the end.
-    pub fn seek(&self, time_ms: u64) -> Offset {
-        let place = self
-            .extents
-            .partition_point(|extent| extent.time_ms < time_ms);
-        self.extents
-            .get(place)
-            .map_or(self.end, |extent| extent.first)
+    pub fn view<'a>(&self, name: &'a [u8]) -> StreamView<'a> {
+        StreamView {
+            name,
+            id: self.id,
+            start: self.start,
+            end: self.end,
+            total_bytes: self.total_bytes,
+            retention: self.retention,
+        }
+    }
+
+    pub fn append(
+        &mut self,
+        records: &Records<'_>,
+        kind: RecordKind,
+        time_ms: u64,
+        batch_checksum: u32,
+    ) -> Appended {
+        let count = records.len() as u32;
+        let mut appended = Appended {
+            stream: self.id,
+            end: Offset(self.end.0 + u64::from(count)),
+            count,
+            bytes: records.byte_range().len() as u32,
+            kind,
+            time_ms,
+            total_bytes: self.total_bytes,
+        };
+        appended.total_bytes += appended.retention_bytes();
+        (self.end, self.total_bytes) = (appended.end, appended.total_bytes);
+        self.history = xxh3_64_with_seed(&batch_checksum.to_le_bytes(), self.history ^ time_ms);
+        appended
+    }
+
+    /// Whether its retention drops records on these grounds, at the log's time. The node that looked
+    /// them up supplies only facts that never change, so a late or repeated expiry does no harm.
+    pub fn expires(&self, grounds: Grounds, time_ms: u64) -> bool {
+        match grounds {
+            Grounds::Bytes(dropped) => (self.retention.bytes())
+                .is_some_and(|kept| self.total_bytes.saturating_sub(dropped) >= kept),
+            Grounds::TimeMs(appended) => (self.retention.age())
+                .is_some_and(|age| u128::from(time_ms.saturating_sub(appended)) >= age.as_millis()),
+        }
+    }
+
+    pub fn encode(&self) -> [u8; Self::ENCODED_BYTES] {
+        let age_ms = self.retention.age().map_or(0, |age| age.as_millis() as u64);
+        let mut bytes = [0; Self::ENCODED_BYTES];
+        let mut out = &mut bytes[..];
+        for field in [
+            self.id.0,
+            self.start.0,
+            self.end.0,
+            self.total_bytes,
+            self.history,
+            self.retention.bytes().unwrap_or(0),
+            age_ms,
+        ] {
+            out.put_u64_le(field);
+        }
+        bytes
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        const COUNTER_MAX: u64 = 1 << 61;
+        let mut fields = Some(bytes).filter(|bytes| bytes.len() == Self::ENCODED_BYTES)?;
+        let [id, start, end, total_bytes, history, kept_bytes, age_ms] =
+            std::array::from_fn(|_| fields.get_u64_le());
+        let mut retention = Retention::default();
+        if kept_bytes > 0 {
+            retention = retention.with_bytes(kept_bytes);
+        }
+        if age_ms > 0 {
+            retention = retention.with_age(std::time::Duration::from_millis(age_ms));
+        }
+        (id < COUNTER_MAX && [start, end, total_bytes, COUNTER_MAX].is_sorted()).then_some(Self {
+            id: StreamId(id),
+            start: Offset(start),
+            end: Offset(end),
+            retention,
+            total_bytes,
+            history,
+        })
     }
 }

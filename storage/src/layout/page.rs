@@ -37,6 +37,12 @@ pub struct FileId {
     pub number: u64,
 }
 
+impl std::fmt::Display for FileId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        FileName::Pages(*self).fmt(f)
+    }
+}
+
 /// A file of pages that is whole and durable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub struct StoredFile {

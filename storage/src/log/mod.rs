@@ -233,12 +233,16 @@ impl Log {
         self.groups.end().segment
     }
 
-    /// A measure of how far the log has grown, padding included. Only differences mean anything.
-    pub fn length_bytes(&self) -> u64 {
-        let (Position { segment, offset }, size) = (self.groups.end(), self.segment_bytes());
-        segment
-            .saturating_mul(size)
-            .saturating_add(offset.min(size))
+    /// About how much the log has grown since the frame's group, or since its making.
+    pub fn bytes_after(&self, frame: Option<Location>) -> u64 {
+        let size = self.segment_bytes();
+        let length = |at: Position| {
+            at.segment.saturating_mul(size) + at.offset.next_multiple_of(BLOCK).min(size)
+        };
+        let from = frame.map_or(Position::start_of(1), |frame| {
+            frame.position().plus(frame.bytes())
+        });
+        length(self.groups.end()).saturating_sub(length(from))
     }
 
     /// The size of a segment.

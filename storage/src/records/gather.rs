@@ -169,14 +169,14 @@ pub struct Gather {
 
 impl Gather {
     /// Each extent's records, once, in order and with their checksums verified.
-    pub fn poll(&mut self, log: &Log) -> Poll<Vec<Result<Recalled, (Appended, Damage)>>> {
+    pub fn poll(&mut self, log: &Log) -> Poll<Vec<Result<Recalled, (Extent, Damage)>>> {
         while let Some(part) = self.parts.get(self.arrived.len()) {
             self.arrived.push(ready!(part.reading.poll()));
         }
         let extents = std::mem::take(&mut self.extents).into_iter();
         let recall = |(extent, found): (Extent, Option<Recalled>)| match found {
             Some(recalled) => Ok(recalled),
-            None => (self.verify(log, &extent)).map_err(|damage| (extent.appended, damage)),
+            None => (self.verify(log, &extent)).map_err(|damage| (extent, damage)),
         };
         Poll::Ready(extents.map(recall).collect())
     }

@@ -20,7 +20,7 @@ use self::ending::Ending;
 use self::reader::{Frames, Reader};
 use crate::layout::{FileName, GroupHeader, Manifest, Position, SegmentHeader, Trace, page};
 use crate::log::preparation;
-use crate::{Disk, FileId, Location, Log, LogConfig, PROMISES_BYTES_MAX, StorageError};
+use crate::{Damage, Disk, FileId, Location, Log, LogConfig, PROMISES_BYTES_MAX, StorageError};
 
 /// A replay of a log. It blocks, and holds one group in memory at a time.
 pub struct Recovery<'d> {
@@ -71,6 +71,11 @@ impl<'d> Recovery<'d> {
         self.manifest.promises = bytes;
     }
 
+    /// The directory's name, for messages.
+    pub fn label(&self) -> &str {
+        &self.reader.directory.config.label
+    }
+
     /// Whether there is such a file.
     pub fn has_file(&self, id: FileId) -> bool {
         self.reader.directory.files.contains(&FileName::Pages(id))
@@ -106,17 +111,20 @@ impl<'d> Recovery<'d> {
         }
     }
 
-    /// Whether the frames have ended at a write that is not whole. Nothing shows that it was durable,
+    /// The write at which the frames have ended, if it is not whole. Nothing shows that it was durable,
     /// but nothing could if it was the last: it may have been acknowledged, and then damaged.
-    pub fn found_torn_tail(&self) -> bool {
+    pub fn torn_tail(&self) -> Option<Damage> {
+        let (config, end) = (&self.reader.directory.config, self.end);
+        let problem = "the last write is not whole, as after a power cut";
         matches!(self.outcome, Some(Ok(Ending::Torn)))
+            .then(|| config.damage(end.file(), end.offset, problem))
     }
 
     /// Checks any frames that were not taken, and opens the log for appending. Once this returns,
     /// all that was replayed is durable, and nothing else will ever be replayed in its place.
     pub fn finish(mut self) -> Result<Log, StorageError> {
         while self.next_frame()?.is_some() {}
-        let (torn, end) = (self.found_torn_tail(), self.end);
+        let (torn, end) = (self.torn_tail().is_some(), self.end);
         let salts = self.salts()?;
         let log = self.open(end, salts)?;
         if torn {

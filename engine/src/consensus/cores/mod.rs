@@ -58,6 +58,15 @@ pub(super) trait Core: Debug {
     /// Chosen entries that start at the commit index, and that their sender holds under `ballot`.
     fn learn(&mut self, me: &mut Acceptor, cx: &mut Context<'_>, ballot: Term, entries: Vec<Entry>);
 
+    /// A snapshot stands for the rounds up to `chosen`, which is beyond the commit index. `ballot` is
+    /// that of the last of them.
+    fn pass(&self, log: &mut LaneLog, chosen: Round, _ballot: Term) {
+        log.pass(chosen);
+    }
+
+    /// How much of this term's leader's log a follower has, and would vote by.
+    fn matched(&self, me: &Acceptor) -> Option<Round>;
+
     /// An extra condition on the leader's committing up to `end`, which a majority holds.
     fn may_commit(&self, _me: &Acceptor, _end: Round) -> bool {
         true

@@ -88,6 +88,10 @@ impl Core for MultiPaxos {
         me.write(cx, Reason::Learn, me.term, me.log.commit(), entries);
     }
 
+    fn matched(&self, me: &Acceptor) -> Option<Round> {
+        Some(accepted_around(me, me.log.commit()).end)
+    }
+
     fn allows_holes(&self) -> bool {
         true
     }

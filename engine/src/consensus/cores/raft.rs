@@ -71,6 +71,18 @@ impl Core for Raft {
         me.log.commit_to(end_of(commit, &entries));
     }
 
+    fn pass(&self, log: &mut LaneLog, chosen: Round, ballot: Term) {
+        if chosen <= log.end() && log.ballot_before(chosen) == ballot {
+            log.pass(chosen);
+        } else {
+            log.pass_erasing(chosen, ballot);
+        }
+    }
+
+    fn matched(&self, me: &Acceptor) -> Option<Round> {
+        Some(self.matched.max(me.log.commit()))
+    }
+
     fn may_commit(&self, me: &Acceptor, end: Round) -> bool {
         me.log.ballot_before(end) == me.term
     }

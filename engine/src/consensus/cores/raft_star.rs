@@ -11,7 +11,7 @@
 //! - Votes compare (log ballot, length), not the last entry's term, which a heartbeat leaves behind.
 //! - A follower takes a new leader's entries aside until they reach both its own end and the leader's
 //!   end at election. Only then does it install them, raise its ballot and acknowledge, in one step.
-//! - Chosen entries fetched from a peer never raise the ballot.
+//! - Chosen entries and snapshots fetched from a peer never raise the ballot.
 //! - A leader that meets a longer follower pads its own log with no-ops.
 
 use rota_wire::protocol::{Append, Entry, LogRank, Round, Term};
@@ -73,6 +73,11 @@ impl Core for RaftStar {
             me.log.commit(),
             entries,
         );
+    }
+
+    /// Under an older ballot, the log would lose to candidates that lack its entries.
+    fn matched(&self, me: &Acceptor) -> Option<Round> {
+        (me.log.installed() == me.term).then(|| me.log.end())
     }
 
     fn forget_term(&mut self) {

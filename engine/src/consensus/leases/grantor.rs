@@ -50,7 +50,7 @@ impl Grantor {
         situation: &Situation<'_>,
     ) -> Option<Slot> {
         let (grant, index) = (&mut self.grants[place], Slot::after(situation.horizon));
-        if applied < grant.mark.replace(index).unwrap_or(index) {
+        if applied < grant.mark.replace(index).unwrap_or(index) || !situation.is_sound() {
             return None;
         }
         grant.until = situation.now + self.lease;

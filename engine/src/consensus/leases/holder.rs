@@ -72,8 +72,11 @@ impl Holder {
             return;
         }
         // A holder that cannot acknowledge to a proposer would stop that lane for every lease that it got.
-        // It only keeps calling, to find out when that is over.
-        let wanted = self.reaches_proposers(group, situation) && !situation.disk_stalled;
+        // It only keeps calling, to find out when that is over. One that may have lost a write could be
+        // taken to have it, on the strength of its old acknowledgement.
+        let wanted = self.reaches_proposers(group, situation)
+            && !situation.disk_stalled
+            && situation.is_sound();
         self.next_ask = situation.now
             + if wanted {
                 self.tuning.lease_renewal()

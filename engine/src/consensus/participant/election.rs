@@ -1,12 +1,13 @@
 //! Phase 1, with a pre-vote before it so that a node that cannot win disturbs nobody.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
 use rota_wire::NodeId;
-use rota_wire::protocol::{LaneMessage, LogRank, Round, Term, VotePart};
+use rota_wire::protocol::{LaneMessage, LogRank, Round, Standing, Term, VotePart};
 
+use super::doubt::is_quorum;
 use super::leader::Leader;
 use super::{Participant, Role};
 use crate::consensus::context::Context;
@@ -17,7 +18,7 @@ use crate::consensus::log::end_of;
 #[derive(Debug)]
 pub(super) struct Canvass {
     pub forced: bool,
-    supporters: BTreeSet<NodeId>,
+    supporters: BTreeMap<NodeId, Standing>,
     /// The term that a campaign must beat.
     highest: Term,
     ends: Duration,
@@ -36,6 +37,7 @@ struct Vote {
     reports: Vec<Report>,
     received: Round,
     end: Round,
+    standing: Standing,
 }
 
 impl Vote {
@@ -55,7 +57,7 @@ impl Participant {
             return;
         }
         let ends = cx.now + cx.tuning.election_timeout;
-        let supporters = BTreeSet::new();
+        let supporters = BTreeMap::new();
         self.canvass = Some(Canvass {
             forced,
             supporters,
@@ -65,7 +67,7 @@ impl Participant {
         for peer in cx.group.peers() {
             self.ask_again(cx, peer);
         }
-        self.count_pre_vote(cx, cx.group.me, self.me.term);
+        self.count_pre_vote(cx, cx.group.me, self.me.term, self.voting_standing(cx));
     }
 
     pub(super) fn run_election_timers(&mut self, cx: &mut Context<'_>) {
@@ -83,7 +85,7 @@ impl Participant {
         if let Some(Canvass {
             forced, supporters, ..
         }) = &self.canvass
-            && !supporters.contains(&peer)
+            && supporters.get(&peer) != Some(&Standing::Sound)
         {
             let (rank, forced) = (self.core.rank(&self.me.log), *forced);
             cx.send(peer, self.me.term, LaneMessage::PreVote { rank, forced });
@@ -123,22 +125,35 @@ impl Participant {
             return;
         }
         if self.core.would_vote_for(&self.me.log, rank) {
-            cx.send(from, self.me.term, LaneMessage::PreVoteOk);
+            cx.send(
+                from,
+                self.me.term,
+                LaneMessage::PreVoteOk(self.voting_standing(cx)),
+            );
         } else if !loyal {
             self.stand_instead(cx, from);
         }
     }
 
-    pub(super) fn count_pre_vote(&mut self, cx: &mut Context<'_>, from: NodeId, term: Term) {
+    pub(super) fn count_pre_vote(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: NodeId,
+        term: Term,
+        standing: Standing,
+    ) {
         let Some(canvass) = &mut self.canvass else {
             return;
         };
-        canvass.supporters.insert(from);
+        canvass.supporters.insert(from, standing);
         canvass.highest = canvass.highest.max(term);
         let next = canvass.highest.next_for(cx.group.me);
         // A campaign is a vote for oneself, and a pledge may have been made since the pre-vote began.
         let free = self.pledge.forbids(cx.now, cx.group.me).is_none();
-        if canvass.supporters.len() >= cx.group.majority() && next > canvass.highest && free {
+        if is_quorum(cx.group, canvass.supporters.values().copied())
+            && next > canvass.highest
+            && free
+        {
             self.request_vote(cx, next);
         }
     }
@@ -211,6 +226,7 @@ impl Participant {
                 from,
                 entries,
                 end,
+                standing: self.voting_standing(cx),
             };
             cx.send_when_durable(self.me.term.node, self.me.term, LaneMessage::Vote(part));
         }
@@ -225,13 +241,16 @@ impl Participant {
             from,
             entries,
             end,
+            standing,
         } = part;
         let fresh = Vote {
             reports: Vec::new(),
             received: candidate.rank.end,
             end,
+            standing,
         };
         let vote = candidate.votes.entry(voter).or_insert(fresh);
+        vote.standing = vote.standing.max(standing);
         if (from..end_of(from, &entries)).contains(&vote.received) {
             vote.received = end_of(from, &entries);
             vote.reports.push(Report {
@@ -241,13 +260,8 @@ impl Participant {
             });
             self.election_due = cx.election_deadline(cx.group.me);
         }
-        if candidate
-            .votes
-            .values()
-            .filter(|vote| vote.is_whole())
-            .count()
-            >= cx.group.majority()
-        {
+        let whole = candidate.votes.values().filter(|vote| vote.is_whole());
+        if is_quorum(cx.group, whole.map(|vote| vote.standing)) {
             let votes = std::mem::take(&mut candidate.votes).into_values();
             let reports = votes
                 .filter(Vote::is_whole)

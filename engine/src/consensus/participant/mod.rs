@@ -9,6 +9,7 @@
 //! | ReceiveAppend, Phase2b | this file | `receive_append` |
 //! | LeaderLearn, Learn | `leader.rs` | `may_commit` |
 
+mod doubt;
 mod election;
 mod leader;
 mod leader_lease;
@@ -19,6 +20,7 @@ use std::time::Duration;
 use rota_wire::NodeId;
 use rota_wire::protocol::{Append, Entry, LaneMessage, Round, Term};
 
+use self::doubt::Doubt;
 use self::election::{Candidate, Canvass};
 use self::leader::Leader;
 use self::leader_lease::Pledge;
@@ -26,7 +28,7 @@ use super::acceptor::Acceptor;
 use super::context::Context;
 use super::cores::Core;
 use super::log::clip;
-use super::{Change, Effect};
+use super::{Change, Effect, LaneLog, LaneMark};
 
 #[derive(Debug)]
 enum Role {
@@ -54,6 +56,8 @@ pub(super) struct Participant {
     voted: Option<(Round, Duration)>,
     /// What this node has promised a leader that reads under a lease.
     pledge: Pledge,
+    /// Set while the log may lack something that was acknowledged.
+    doubt: Option<Doubt>,
 }
 
 impl Participant {
@@ -68,6 +72,7 @@ impl Participant {
             loyal_until: Duration::ZERO,
             voted: None,
             pledge: Pledge::default(),
+            doubt: None,
         }
     }
 
@@ -81,6 +86,34 @@ impl Participant {
     pub fn replay(&mut self, change: &Change) {
         self.me.term = self.me.term.max(change.term);
         self.me.log.apply(change);
+    }
+
+    /// Recovery: this was the log when a snapshot was taken.
+    pub fn restore_log(&mut self, log: LaneLog) {
+        self.me.log = log;
+    }
+
+    /// Recovery: the log had given way to a snapshot.
+    pub fn replay_mark(&mut self, mark: &LaneMark) {
+        self.me.term = self.me.term.max(mark.term);
+        if mark.chosen > self.me.log.commit() {
+            self.core.pass(&mut self.me.log, mark.chosen, mark.ballot);
+        }
+    }
+
+    /// Gives way to a peer's snapshot. The term catches up first, as for any chosen entries.
+    pub fn install(&mut self, cx: &mut Context<'_>, mark: &LaneMark) {
+        if mark.term > self.me.term {
+            self.raise_term(cx, mark.term);
+        }
+        if self.me.leads && mark.chosen > self.me.log.end() {
+            self.step_down(cx);
+        }
+        self.replay_mark(mark);
+    }
+
+    pub fn forget_ballots(&mut self, oldest: Round) {
+        self.me.log.forget_ballots(oldest);
     }
 
     /// Starts the timers, once recovery is over.
@@ -112,7 +145,9 @@ impl Participant {
             LaneMessage::PreVote { rank, forced } => {
                 return self.receive_pre_vote(cx, from, term, rank, forced);
             }
-            LaneMessage::PreVoteOk => return self.count_pre_vote(cx, from, term),
+            LaneMessage::PreVoteOk(standing) => {
+                return self.count_pre_vote(cx, from, term, standing);
+            }
             _ if term > self.me.term => self.raise_term(cx, term),
             _ => {}
         }
@@ -150,6 +185,11 @@ impl Participant {
                 self.go_back(cx, from, attempt, resume, pad_to);
             }
             LaneMessage::Listening if current => self.heard_from(cx, from),
+            LaneMessage::Recall { life } if current && self.me.leads => {
+                let end = self.me.log.end();
+                cx.send(from, term, LaneMessage::Reach { life, end });
+            }
+            LaneMessage::Reach { life, end } if from_its_candidate => self.receive_reach(life, end),
             LaneMessage::LeaseAsk { asked_at } if from_its_candidate => {
                 self.grant_lease(cx, asked_at)
             }
@@ -160,6 +200,7 @@ impl Participant {
 
     /// Acts on the passing of time, and sends a leader's followers what they lack.
     pub fn step(&mut self, cx: &mut Context<'_>) {
+        self.settle_doubt(cx);
         self.check_quorum(cx);
         self.run_election_timers(cx);
         self.replicate(cx);
@@ -177,6 +218,9 @@ impl Participant {
 
     /// Says again whatever an idle or a new connection needs to hear.
     pub fn heartbeat(&mut self, cx: &mut Context<'_>, peer: NodeId) {
+        if peer == self.me.term.node {
+            self.recall(cx);
+        }
         let Role::Leader(leader) = &mut self.role else {
             return self.ask_again(cx, peer);
         };
@@ -211,7 +255,9 @@ impl Participant {
 
     fn receive_append(&mut self, cx: &mut Context<'_>, append: &Append) {
         if let Role::Follower { heard } = &mut self.role {
-            *heard = true;
+            if !std::mem::replace(heard, true) {
+                self.recall(cx);
+            }
             self.canvass.take_if(|canvass| !canvass.forced);
             self.stand_by(cx);
             self.core.receive_append(&mut self.me, cx, append);
@@ -236,6 +282,7 @@ impl Participant {
     fn raise_term(&mut self, cx: &mut Context<'_>, term: Term) {
         self.me.term = term;
         self.voted = None;
+        self.doubt.iter_mut().for_each(|doubt| doubt.reach = None);
         self.core.forget_term();
         self.step_down(cx);
         cx.effects.push(Effect::SavePromises);

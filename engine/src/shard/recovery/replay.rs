@@ -1,65 +1,29 @@
-//! Recovery: going through the write-ahead log as the replica once lived it.
+//! Going through the write-ahead log after the checkpoint, as the replica once lived it.
 //!
 //! Slots are applied as soon as the log shows them decided, so recovery holds no more in memory than
 //! the running replica did.
 
-use rota_storage::{Location, Log, Recovery};
-use rota_wire::protocol::{Entry, Epoch, LaneId, Message, Round, Slot, decode_head};
+use rota_storage::{BlobPlace, Extent, Location, Recovery};
+use rota_wire::protocol::{Batch, Entry, Epoch, LaneId, Message, Round, Slot};
 
-use super::applier::Applier;
-use super::journal::SlotIndex;
-use super::record::{Promises, Record};
-use super::{ShardConfig, ShardError};
-use crate::consensus::{Change, Group, Lanes, Reason};
+use super::checkpoint::place;
+use super::{Fault, Rebuilt};
+use crate::consensus::{Change, Lanes, Reason};
+use crate::shard::applier::Keeper;
+use crate::shard::record::Record;
 
-/// Rebuilds the lanes and their index, and brings `applier` up to date.
-pub(super) fn replay(
-    config: &ShardConfig,
-    group: Group,
-    mut recovery: Recovery<'_>,
-    applier: &mut Applier,
-) -> Result<(Lanes, SlotIndex, Log), ShardError> {
-    let inconsistent = |reason: String| ShardError::Inconsistent {
-        shard: config.shard,
-        reason,
-    };
-    let promises: Promises = match recovery.promises() {
-        [] => Promises::default(),
-        bytes => decode_head(bytes).map_err(|error| inconsistent(format!("promises: {error}")))?,
-    };
-    if promises.ceiling > Round::MAX {
-        return Err(inconsistent(
-            "the reservation ceiling is out of range".into(),
-        ));
-    }
-    let (protocol, reads) = (config.settings.protocol, config.settings.reads);
-    let lanes = Lanes::new(protocol, reads, group, config.tuning, promises.ceiling);
-    let mut replay = Replay {
-        index: SlotIndex::new(&lanes),
-        lanes,
-        staged: Vec::new(),
-        gathered: None,
-    };
-
-    while let Some((location, frame)) = recovery.next_frame()? {
-        let record = Record::from_frame(frame).map_err(|error| error.to_string());
-        record
-            .and_then(|record| replay.take(location, record))
-            .map_err(|reason| inconsistent(format!("{reason}, at {location:?}")))?;
-        replay.apply(applier);
-    }
-    replay.flush();
-    replay.apply(applier);
-    replay.keep(&promises).map_err(inconsistent)?;
-    Ok((replay.lanes, replay.index, recovery.finish()?))
-}
-
-struct Replay {
-    lanes: Lanes,
-    index: SlotIndex,
+pub(super) struct Replay<'a> {
+    rebuilt: &'a mut Rebuilt,
     /// Entries that wait for their install record. A crash may have left some that never get one.
     staged: Vec<(Location, Entry)>,
     gathered: Option<Gathered>,
+}
+
+/// For slots that the index's runs already cover.
+struct AlreadyIndexed;
+
+impl Keeper for AlreadyIndexed {
+    fn keep(&mut self, _: Extent, _: BlobPlace, _: &Batch) {}
 }
 
 /// Consecutive entries, put back together as the one change that they were. A change that fills a hole
@@ -74,7 +38,35 @@ struct Gathered {
 
 const GATHERED_BYTES_MAX: usize = 1 << 20;
 
-impl Replay {
+impl Replay<'_> {
+    /// Takes in all that comes before any fault.
+    pub fn run(rebuilt: &mut Rebuilt, recovery: &mut Recovery<'_>) -> Result<(), Fault> {
+        let mut replay = Replay {
+            rebuilt,
+            staged: Vec::new(),
+            gathered: None,
+        };
+        let outcome = replay.take_all(recovery);
+        replay.flush();
+        replay.apply();
+        outcome
+    }
+
+    fn take_all(&mut self, recovery: &mut Recovery<'_>) -> Result<(), Fault> {
+        while let Some((location, frame)) = recovery.next_frame()? {
+            let record = Record::from_frame(frame).map_err(|error| error.to_string());
+            if let Ok(Record::Snapshot(file)) = record {
+                self.flush();
+                let chosen = self.rebuilt.load_snapshot(recovery, file)?;
+                self.rebuilt.history.restart(file, location, chosen);
+            } else if let Err(reason) = record.and_then(|record| self.take(location, record)) {
+                return Err(format!("{reason}, at {}", place(recovery, location)).into());
+            }
+            self.apply();
+        }
+        Ok(())
+    }
+
     fn take(&mut self, location: Location, record: Record) -> Result<(), String> {
         let mut staged = std::mem::take(&mut self.staged);
         match record {
@@ -127,19 +119,24 @@ impl Replay {
             Record::Commits { epoch, lanes } => {
                 self.flush();
                 for ((term, commit), lane) in lanes.into_iter().zip((0..=u8::MAX).map(LaneId)) {
-                    self.check(epoch, lane)?;
-                    if commit > self.lanes.log(lane).end() {
+                    check_lane(&self.rebuilt.lanes, epoch, lane)?;
+                    if commit > self.rebuilt.lanes.log(lane).end() {
                         return Err(format!("lane {lane} is committed beyond its end"));
                     }
-                    self.lanes.restore(lane, term, commit);
+                    self.rebuilt.lanes.restore(lane, term, commit);
                 }
                 Ok(())
             }
+            Record::Parcels(parcels) => {
+                self.rebuilt.archive.take_parcels(location, &parcels);
+                Ok(())
+            }
+            Record::Checkpoint { .. } | Record::Snapshot(_) => Ok(()),
         }
     }
 
     fn change(&mut self, at: Slot, change: Change, locations: Vec<Location>) -> Result<(), String> {
-        self.check(at.epoch, at.lane)?;
+        check_lane(&self.rebuilt.lanes, at.epoch, at.lane)?;
         let (end, bytes) = (change.end(), change.entries.iter().map(Entry::weight).sum());
         let kind = |change: &Change| (change.reason, change.term, change.ballot);
         if let Some(gathered) = &mut self.gathered
@@ -154,7 +151,7 @@ impl Replay {
             return Ok(());
         }
         self.flush();
-        if !self.lanes.log(at.lane).admits(&change) {
+        if !self.rebuilt.lanes.log(at.lane).admits(&change) {
             return Err(format!(
                 "slot {at} does not follow from the records before it"
             ));
@@ -177,36 +174,40 @@ impl Replay {
             ..
         }) = self.gathered.take()
         {
-            self.lanes.replay(lane, &change);
-            self.index.update(lane, &change, locations.into_iter());
+            self.rebuilt.lanes.replay(lane, &change);
+            self.rebuilt
+                .index
+                .update(lane, &change, locations.into_iter());
         }
     }
 
-    fn apply(&mut self, applier: &mut Applier) {
-        while let Some((slot, value)) = self.lanes.next_value() {
-            applier.apply(slot, &value, |_, _| {});
+    fn apply(&mut self) {
+        let Rebuilt {
+            lanes,
+            index,
+            applier,
+            archive,
+            ..
+        } = self.rebuilt;
+        while let Some((slot, value)) = lanes.next_value() {
+            let keeper: &mut dyn Keeper = match applier.slots < archive.indexed.slots {
+                true => &mut AlreadyIndexed,
+                false => archive,
+            };
+            applier.apply(
+                (slot, &value),
+                index.location(slot.lane, slot.round),
+                keeper,
+                |_, _| {},
+            );
         }
-        self.lanes.trim();
+        lanes.trim();
     }
+}
 
-    fn keep(&mut self, promises: &Promises) -> Result<(), String> {
-        for (promise, lane) in promises.lanes.iter().zip((0..=u8::MAX).map(LaneId)) {
-            self.check(promises.epoch, lane)?;
-            let (found, promised) = (self.lanes.log(lane).installed(), promise.log_ballot);
-            if found < promised {
-                return Err(format!(
-                    "lane {lane} ends in term {found} but had reached {promised}"
-                ));
-            }
-            self.lanes.restore(lane, promise.term, Round(0));
-        }
-        Ok(())
+pub(super) fn check_lane(lanes: &Lanes, epoch: Epoch, lane: LaneId) -> Result<(), String> {
+    if epoch != Epoch::default() || !lanes.has(lane) {
+        return Err(format!("this cluster has no lane {lane} in epoch {epoch}"));
     }
-
-    fn check(&self, epoch: Epoch, lane: LaneId) -> Result<(), String> {
-        if epoch != Epoch::default() || !self.lanes.has(lane) {
-            return Err(format!("this cluster has no lane {lane} in epoch {epoch}"));
-        }
-        Ok(())
-    }
+    Ok(())
 }

@@ -1,0 +1,36 @@
+//! What the readers and the background work of a shard draw on.
+
+use rota_wire::Offset;
+use rota_wire::protocol::StreamId;
+
+use super::Now;
+use super::applier::Applier;
+use super::archive::Archive;
+use super::journal::Journal;
+use super::links::Links;
+use crate::consensus::{Lanes, Tuning};
+use crate::state::StateMachine;
+
+/// Lent out at the end of a step, when every change is in the journal.
+pub(super) struct Parts<'a> {
+    pub now: Now,
+    pub tuning: &'a Tuning,
+    pub lanes: &'a mut Lanes,
+    pub applier: &'a mut Applier,
+    pub journal: &'a mut Journal,
+    pub archive: &'a mut Archive,
+    pub links: &'a mut Links,
+    /// Set by whoever stops only to give the rest a turn.
+    pub unfinished: bool,
+}
+
+impl Parts<'_> {
+    pub fn machine(&self) -> &dyn StateMachine {
+        self.applier.machine()
+    }
+
+    /// How far the log has trimmed a stream, by this node's state or a peer's word.
+    pub fn start_of(&self, stream: StreamId) -> Offset {
+        self.archive.start_of(self.machine(), stream)
+    }
+}

@@ -1,0 +1,138 @@
+//! The second half of a step: readers, peers that are behind, and the background work.
+
+use rota_storage::StoredFile;
+use rota_wire::protocol::{Message, Standing};
+
+use super::parts::Parts;
+use super::record::Record;
+use super::snapshot::Restored;
+use super::{Now, Shard, ShardError};
+
+/// A macro, so that the shard's other fields stay free to borrow.
+macro_rules! parts {
+    ($shard:ident, $now:expr) => {
+        Parts {
+            now: $now,
+            tuning: &$shard.config.tuning,
+            lanes: &mut $shard.lanes,
+            applier: &mut $shard.applier,
+            journal: &mut $shard.journal,
+            archive: &mut $shard.archive,
+            links: &mut $shard.links,
+            unfinished: false,
+        }
+    };
+}
+
+impl Shard {
+    /// Works from what is decided. Every change must be in the journal.
+    pub(super) fn serve(&mut self, now: Now, beat: bool) {
+        let time = now.monotonic;
+        let parts = &mut parts!(self, now);
+        self.barriers.step(time, parts.lanes, parts.links);
+        self.reads.serve(parts, &self.barriers);
+
+        let (history, cut_off) = (&mut self.upkeep.history, parts.journal.is_cut_off());
+        self.catch_up.serve(parts, history);
+        let may_fetch = self.space.may_fetch(parts.journal);
+        if let Some(source) = self.catch_up.ask(time, parts.lanes, parts.links, may_fetch)
+            && !self.space.full
+        {
+            self.transfers.start(parts, source);
+        }
+        let may_install = !cut_off && !self.upkeep.is_checkpointing();
+        let ready = self
+            .transfers
+            .step(parts, &mut self.upkeep.history, may_install);
+        if let Some((restored, file)) = ready {
+            return self.install(now, restored, file);
+        }
+
+        let damaged = cut_off || parts.lanes.standing() == Standing::Damaged;
+        let rebuilding = damaged || self.transfers.source().is_some();
+        let may_propose = !self.writes.holds(self.upkeep.proposal());
+        if let Some(expiries) = self.upkeep.step(parts, rebuilding, may_propose) {
+            self.writes.accept(time, None, expiries);
+            parts.unfinished = true;
+        }
+        write_index(parts);
+        if beat {
+            parts.archive.tidy(parts.applier.machine());
+            self.upkeep.history.prune(parts);
+            // A damaged node deletes nothing until it is whole.
+            if !damaged {
+                self.upkeep.sweep(parts, self.transfers.file());
+            }
+        }
+        self.unfinished |= parts.unfinished;
+    }
+
+    /// Says whether there is nothing more to write before the seal.
+    pub(super) fn wind_down(&mut self, now: Now) -> bool {
+        let parts = &mut parts!(self, now);
+        let done = parts.journal.log.full().is_some() || self.upkeep.wind_down(parts);
+        write_index(parts);
+        self.unfinished |= parts.unfinished;
+        done
+    }
+
+    /// Goes on from a peer's snapshot. In the log that is one record, so a crash leaves the old state
+    /// or the new one, and whatever is acknowledged from here on waits for it.
+    fn install(&mut self, now: Now, restored: Restored, file: StoredFile) {
+        let Restored {
+            applier,
+            marks,
+            horizon,
+        } = restored;
+        let record = self.journal.log.append(&Record::Snapshot(file).to_frame());
+        self.lanes.install(now.monotonic, &marks);
+        self.lanes.observe(horizon);
+        if applier.slots > self.applier.slots {
+            self.applier = applier;
+            self.agreement.record(self.applier.hash());
+        }
+        let chosen = marks.iter().map(|mark| mark.chosen).collect();
+        self.upkeep.history.restart(file, record, chosen);
+        self.catch_up.forget_orders();
+        // Their slots may be among those that the snapshot stands for.
+        self.writes.resend_all();
+        self.reads.wake_all();
+        self.perform_effects();
+        self.snapshots_installed += 1;
+        self.unfinished = true;
+        tracing::info!(
+            "shard {} has caught up to slot {} by a snapshot",
+            self.config.shard,
+            self.lanes.frontier()
+        );
+    }
+
+    /// Fails once it has seemed for long that no node has what this one has lost.
+    pub(super) fn check_hope(&mut self, now: Now) -> Result<(), ShardError> {
+        let now = now.monotonic;
+        let reports = self.links.reports(now);
+        let damaged_peers = reports
+            .filter(|(_, peer)| peer.standing == Standing::Damaged)
+            .count();
+        let log_is_lost = self.lanes.standing() == Standing::Damaged
+            && damaged_peers + 1 >= self.group.majority();
+        let doubt = self.journal.doubt().filter(|_| log_is_lost);
+        let Some(cause) = doubt.or(self.archive.wants.hopeless(self.group.members.len() - 1))
+        else {
+            self.hopeless_since = None;
+            return Ok(());
+        };
+        if now >= *self.hopeless_since.get_or_insert(now) + self.config.tuning.repair_patience() {
+            return Err(ShardError::NoGoodCopy {
+                cause: cause.into(),
+            });
+        }
+        Ok(())
+    }
+}
+
+fn write_index(parts: &mut Parts<'_>) {
+    let (machine, slots) = (parts.applier.machine(), parts.applier.slots);
+    parts.unfinished |= parts.archive.step(&mut parts.journal.log, machine, slots);
+    parts.journal.save_index(parts.lanes, parts.archive);
+}

@@ -1,0 +1,123 @@
+//! A snapshot: the state after some slot, which any replica can go on from.
+//!
+//! Its first item is a [`Header`], and the rest are the state machine's. It has no records and names
+//! no file, so it means the same on every node.
+
+use rkyv::{Archive, Deserialize, Serialize};
+use rota_wire::protocol::{Epoch, Round, Slot, StateHash, decode_head, encode_head};
+
+use super::applier::Applier;
+use crate::consensus::{LaneMark, Lanes};
+use crate::state::{ItemReader, Items, SavedSessions, Sessions, StateMachine};
+
+#[derive(Debug, Archive, Serialize, Deserialize)]
+struct Header {
+    epoch: Epoch,
+    state: StateHash,
+    lanes: Vec<LaneMark>,
+    horizon: Option<Slot>,
+    sessions: SavedSessions,
+}
+
+/// Starts a snapshot of what is applied, and returns its first bytes.
+pub(super) fn start(applier: &mut Applier, lanes: &Lanes) -> Items {
+    let header = Header {
+        epoch: Epoch::default(),
+        state: applier.hash(),
+        lanes: lanes.marks(),
+        horizon: lanes.horizon(),
+        sessions: applier.sessions.save(),
+    };
+    applier.machine.start_snapshot();
+    let mut items = Items::default();
+    items.push(&[&encode_head(&header)]);
+    items
+}
+
+/// A snapshot, read.
+pub(super) struct Restored {
+    pub applier: Applier,
+    pub marks: Vec<LaneMark>,
+    pub horizon: Option<Slot>,
+}
+
+/// Why a snapshot cannot be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(super) enum Unusable {
+    #[error("{0}")]
+    Malformed(&'static str),
+    #[error("its state does not have the hash that it was written with")]
+    WrongHash,
+}
+
+/// Reads a snapshot as its bytes arrive, into a state of its own.
+pub(super) struct Restorer {
+    reader: ItemReader,
+    restored: Restored,
+    lanes: usize,
+    expected: Option<StateHash>,
+}
+
+impl Restorer {
+    pub fn new(like: &dyn StateMachine, lanes: &Lanes) -> Self {
+        Self {
+            reader: ItemReader::default(),
+            restored: Restored {
+                applier: Applier::new(like.empty()),
+                marks: Vec::new(),
+                horizon: None,
+            },
+            lanes: lanes.ids().len(),
+            expected: None,
+        }
+    }
+
+    pub fn feed(&mut self, bytes: &[u8]) -> Result<(), Unusable> {
+        let fed = self.reader.feed(bytes, |item| {
+            if self.expected.is_some() {
+                return self.restored.applier.machine.restore(item);
+            }
+            let header = decode_head(item).ok();
+            let header: Header = (header.filter(|header: &Header| header.fits(self.lanes)))
+                .ok_or("its header is not of this cluster")?;
+            let Restored {
+                applier,
+                marks,
+                horizon,
+            } = &mut self.restored;
+            applier.sessions =
+                Sessions::restore(header.sessions).ok_or("its sessions make no sense")?;
+            (applier.slots, *marks, *horizon) = (header.state.slots, header.lanes, header.horizon);
+            self.expected = Some(header.state);
+            Ok(())
+        });
+        fed.map_err(Unusable::Malformed)
+    }
+
+    pub fn finish(self) -> Result<Restored, Unusable> {
+        match self.expected.filter(|_| self.reader.has_ended()) {
+            None => Err(Unusable::Malformed("it is cut short")),
+            Some(expected) if expected != self.restored.applier.hash() => Err(Unusable::WrongHash),
+            Some(_) => Ok(self.restored),
+        }
+    }
+}
+
+impl Header {
+    /// Whether its numbers leave room for the rounds and terms that must follow.
+    fn fits(&self, lanes: usize) -> bool {
+        const COUNTER_MAX: u64 = Round::MAX.0 / 2;
+        let mark_fits = |mark: &LaneMark| {
+            [mark.chosen.0, mark.applied.0, COUNTER_MAX].is_sorted()
+                && mark.term.number < COUNTER_MAX
+        };
+        let slot_fits = |slot: Slot| {
+            slot.epoch == self.epoch && slot.lane.index() < lanes && slot.round.0 < COUNTER_MAX
+        };
+        self.epoch == Epoch::default()
+            && self.state.slots < COUNTER_MAX
+            && self.lanes.len() == lanes
+            && self.lanes.iter().all(mark_fits)
+            && self.horizon.is_none_or(slot_fits)
+    }
+}

@@ -1,0 +1,270 @@
+//! Finding the old segments that hold nothing, and emptying those that hold little.
+//!
+//! A census walks the index through all that is retained and adds up each segment's share. It starts
+//! from nothing every time, so no crash and no slip can leave a wrong count behind. On the way it moves
+//! the records of the segments that the last census found sparse, and notices whatever is missing.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::task::{Poll, ready};
+use std::time::Duration;
+
+use rota_storage::{Extent, Log};
+use rota_wire::Offset;
+use rota_wire::protocol::{StreamId, Stretch};
+
+use crate::shard::archive::{Haul, Next, Walk};
+use crate::shard::parts::Parts;
+
+/// How many extents one step looks at, which takes a fraction of a millisecond.
+const STEP_EXTENTS_MAX: usize = 2048;
+
+/// The rest after a census, for each extent that it met: about fifty times what that took.
+const REST_PER_EXTENT: Duration = Duration::from_micros(20);
+
+/// What a census saw when it began. Until one of these changes, another would find the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Occasion {
+    slots: u64,
+    oldest_segment: u64,
+    surprises: u64,
+}
+
+#[derive(Debug)]
+struct Pass {
+    walk: Walk,
+    /// Where the walk's stream ended when the walk came to it. All that is appended later is in new segments.
+    stream_end: Option<Offset>,
+    /// What each of the old segments holds.
+    live_bytes: BTreeMap<u64, u64>,
+    victims: BTreeSet<u64>,
+    moving: Option<Haul>,
+    moved_bytes: u64,
+    total_bytes: u64,
+    extents: u64,
+    /// Whether something was missing. It may be in any segment, so none may go.
+    gaps: bool,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Census {
+    pass: Option<Pass>,
+    last: Option<Occasion>,
+    /// When the next may start, or at which length of the log if that comes first.
+    rest_until: Duration,
+    rest_until_bytes: u64,
+    began: Duration,
+    /// What the last one found.
+    sparse: BTreeMap<u64, u64>,
+    victims: BTreeSet<u64>,
+    empty: BTreeSet<u64>,
+}
+
+impl Census {
+    pub fn empty_count(&self) -> usize {
+        self.empty.len()
+    }
+
+    /// The segments that may go after the next checkpoint.
+    pub fn take_empty(&mut self) -> Vec<u64> {
+        std::mem::take(&mut self.empty).into_iter().collect()
+    }
+
+    pub fn abandon(&mut self) {
+        *self = Self::default();
+    }
+
+    /// Only the segments before `oldest_segment` are judged.
+    pub fn step(&mut self, parts: &mut Parts<'_>, oldest_segment: u64) {
+        if self.pass.is_none() {
+            self.start(parts, oldest_segment);
+        }
+        if let Some(pass) = &mut self.pass
+            && pass.poll(parts).is_ready()
+            && let Some(pass) = self.pass.take()
+        {
+            self.conclude(parts, pass);
+        }
+    }
+
+    fn start(&mut self, parts: &Parts<'_>, oldest_segment: u64) {
+        let (now, log) = (parts.now.monotonic, &parts.journal.log);
+        let occasion = Occasion {
+            slots: parts.applier.slots,
+            oldest_segment,
+            surprises: parts.archive.surprises,
+        };
+        let (rested, hurry) = match self.last {
+            None => (true, true),
+            Some(last) => (
+                now >= self.began + parts.tuning.election_timeout / 2,
+                now >= self.rest_until
+                    || log.bytes_after(None) >= self.rest_until_bytes
+                    || log.full().is_some()
+                    || last.surprises != occasion.surprises,
+            ),
+        };
+        let waits_for_space = log.full().is_some() && !self.empty.is_empty();
+        if !(rested && hurry)
+            || waits_for_space
+            || (self.last == Some(occasion) && self.sparse.is_empty())
+        {
+            return;
+        }
+        (self.last, self.began) = (Some(occasion), now);
+        let old = log
+            .old_segments()
+            .take_while(|segment| *segment < oldest_segment);
+        self.pass = Some(Pass {
+            walk: Walk::new(StreamId(0), Offset(0)),
+            stream_end: None,
+            live_bytes: old.map(|segment| (segment, 0)).collect(),
+            victims: std::mem::take(&mut self.victims),
+            moving: None,
+            moved_bytes: 0,
+            total_bytes: 0,
+            extents: 0,
+            gaps: false,
+        });
+    }
+
+    fn conclude(&mut self, parts: &mut Parts<'_>, pass: Pass) {
+        let log = &parts.journal.log;
+        let (segment_bytes, full) = (log.segment_bytes(), log.full().is_some());
+        self.rest_until =
+            parts.now.monotonic + REST_PER_EXTENT * pass.extents.try_into().unwrap_or(u32::MAX);
+        self.rest_until_bytes = log.bytes_after(None) + segment_bytes.max(pass.total_bytes / 8);
+        parts.archive.index.count_live(pass.extents);
+        if pass.gaps {
+            self.last.iter_mut().for_each(|last| last.slots = u64::MAX);
+            return;
+        }
+        let earlier = std::mem::take(&mut self.sparse);
+        for (segment, bytes) in pass.live_bytes {
+            if bytes == 0 {
+                self.empty
+                    .extend(Some(segment).filter(|&segment| log.missing(segment).is_none()));
+            } else if 3 * bytes < 2 * segment_bytes {
+                self.sparse.insert(segment, bytes);
+            }
+        }
+        // A segment that retention is still eating into will soon be empty without any moving.
+        let garbage_bytes: u64 = self
+            .sparse
+            .values()
+            .map(|bytes| segment_bytes - bytes)
+            .sum();
+        let pressed = full || garbage_bytes > pass.total_bytes / 4 + 2 * segment_bytes;
+        let mut victims: Vec<_> = (self.sparse.iter())
+            .filter(|(segment, bytes)| pressed || earlier.get(segment) == Some(bytes))
+            .map(|(&segment, &bytes)| (bytes, segment))
+            .collect();
+        victims.sort_unstable();
+        let mut room_bytes = if full {
+            segment_bytes * 2 / 3
+        } else {
+            pass.total_bytes / 4 + 2 * segment_bytes
+        };
+        let fits = |(bytes, segment)| {
+            room_bytes = room_bytes.checked_sub(bytes)?;
+            Some(segment)
+        };
+        self.victims = victims.into_iter().map_while(fits).collect();
+    }
+}
+
+impl Pass {
+    fn poll(&mut self, parts: &mut Parts<'_>) -> Poll<()> {
+        let mut known_start = None;
+        for _ in 0..STEP_EXTENTS_MAX {
+            if self.moving.as_ref().is_some_and(Haul::is_reading) {
+                ready!(self.finish_moving(parts));
+            }
+            let Some(end) = self.stream_end.or_else(|| self.enter_stream(parts)) else {
+                return self.finish_moving(parts);
+            };
+            let stream = self.walk.stream;
+            self.walk.skip_to(
+                stream,
+                *known_start.get_or_insert_with(|| parts.start_of(stream)),
+            );
+            if self.walk.offset >= end {
+                self.walk.leave_stream();
+                (self.stream_end, known_start) = (None, None);
+                continue;
+            }
+            match ready!(self.walk.peek(parts)) {
+                Next::Extent(extent) => ready!(self.count(parts, extent)),
+                Next::Gap(gap) => {
+                    parts.archive.note_gap(parts.applier.machine(), gap);
+                    (self.walk.offset, self.gaps) = (gap.to, true);
+                }
+            }
+        }
+        parts.unfinished = true;
+        Poll::Pending
+    }
+
+    fn enter_stream(&mut self, parts: &Parts<'_>) -> Option<Offset> {
+        let stream = parts.machine().stream_from(self.walk.stream, false)?;
+        self.walk.skip_to(stream.id, Offset(0));
+        self.stream_end = Some(stream.end);
+        self.stream_end
+    }
+
+    /// Moves past the extent, unless it must wait for the next haul.
+    fn count(&mut self, parts: &mut Parts<'_>, extent: Extent) -> Poll<()> {
+        let (log, appended) = (&parts.journal.log, extent.appended);
+        if let Some(damage) = log.missing(extent.segment()) {
+            let stretch = Stretch {
+                stream: appended.stream,
+                from: appended.first(),
+                to: appended.end,
+            };
+            parts
+                .archive
+                .note_loss(parts.applier.machine(), stretch, &damage);
+            self.gaps = true;
+        } else if self.victims.contains(&extent.segment()) && self.may_move(log, &extent) {
+            let haul =
+                (self.moving).get_or_insert_with(|| Haul::new(parts, parts.tuning.chunk_bytes));
+            if !haul.take(extent) {
+                return self.finish_moving(parts);
+            }
+            self.moved_bytes += extent.moved_bytes();
+        } else if let Some(live_bytes) = self.live_bytes.get_mut(&extent.segment()) {
+            // So large an append would leave much of any segment unused, wherever it was moved to.
+            let large = extent.moved_bytes() > log.segment_bytes() / 4;
+            *live_bytes += extent.moved_bytes() * if large { 3 } else { 2 } / 2;
+        }
+        self.walk.offset = appended.end;
+        self.total_bytes += extent.moved_bytes();
+        self.extents += 1;
+        Poll::Ready(())
+    }
+
+    /// What is moved is there twice until the next checkpoint, which a full disk has little room for.
+    fn may_move(&self, log: &Log, extent: &Extent) -> bool {
+        log.full().is_none()
+            || 3 * (self.moved_bytes + extent.moved_bytes()) <= 2 * log.segment_bytes()
+    }
+
+    fn finish_moving(&mut self, parts: &mut Parts<'_>) -> Poll<()> {
+        let Some(haul) = &mut self.moving else {
+            return Poll::Ready(());
+        };
+        if parts.archive.is_behind() || !parts.journal.has_room_for_upkeep() {
+            return Poll::Pending;
+        }
+        let results = ready!(haul.poll(parts));
+        self.moving = None;
+        self.gaps |= results.iter().any(Result::is_err);
+        let parcels = results
+            .iter()
+            .flatten()
+            .map(|recalled| recalled.to_parcel());
+        parts
+            .archive
+            .store(&mut parts.journal.log, parcels.collect());
+        Poll::Ready(())
+    }
+}

@@ -1,0 +1,136 @@
+//! A checkpoint: a snapshot, and a record in the log from which recovery can go on.
+//!
+//! The record is appended when the snapshot starts, and holds what the lanes have beyond it. When the
+//! snapshot's file is whole and the index covers as much, one write of the manifest makes recovery
+//! start at that record. A crash at any earlier moment leaves the last checkpoint in force.
+
+use rota_storage::{FileId, FileKind, Location, StoredFile};
+use rota_wire::limits::FRAME_BYTES_MAX;
+use rota_wire::protocol::{Entry, LaneId, Message, Round};
+
+use super::Milestone;
+use crate::consensus::placed;
+use crate::shard::parts::Parts;
+use crate::shard::record::{Bookmark, Held, Indexed, Record, Tail};
+use crate::shard::snapshot;
+use crate::state::Items;
+
+/// How much of the state one step writes out, which takes a fraction of a millisecond.
+const STEP_BYTES_MAX: usize = 128 << 10;
+
+#[derive(Debug)]
+enum Stage {
+    State,
+    /// Waiting for the file and the index.
+    Files(Option<StoredFile>),
+    /// Waiting for the manifest.
+    Manifest(StoredFile),
+}
+
+#[derive(Debug)]
+pub(super) struct Checkpoint {
+    stage: Stage,
+    file: FileId,
+    record: Location,
+    chosen: Vec<Round>,
+    oldest_segment: u64,
+    coverage: Indexed,
+    /// The segments that were empty before it began.
+    empty: Vec<u64>,
+}
+
+impl Checkpoint {
+    /// None while so many slots wait to be applied that one record cannot list them.
+    pub fn start(parts: &mut Parts<'_>, scrubbed: Bookmark, empty: Vec<u64>) -> Option<Self> {
+        let chosen: Vec<_> = parts.lanes.marks().iter().map(|mark| mark.chosen).collect();
+        let tails = parts
+            .lanes
+            .ids()
+            .zip(&chosen)
+            .map(|(lane, &from)| tail(parts, lane, from));
+        let tails: Vec<_> = tails.collect();
+        let oldest_value = tails
+            .iter()
+            .flat_map(Tail::locations)
+            .map(Location::segment)
+            .min();
+        let frame = Record::Checkpoint { tails, scrubbed }.to_frame();
+        if frame.encoded_len() > FRAME_BYTES_MAX {
+            return None;
+        }
+        let log = &mut parts.journal.log;
+        let (record, file) = (log.append_start(&frame), log.start_file(FileKind::Snapshot));
+        log.write_file(file, snapshot::start(parts.applier, parts.lanes).bytes());
+        Some(Self {
+            stage: Stage::State,
+            file,
+            record,
+            chosen,
+            oldest_segment: oldest_value.unwrap_or(record.segment()),
+            coverage: parts.archive.coverage(parts.applier.slots),
+            empty,
+        })
+    }
+
+    pub fn file(&self) -> FileId {
+        self.file
+    }
+
+    pub fn release_nothing(&mut self) {
+        self.empty.clear();
+    }
+
+    /// Returns its milestone once it is in force.
+    pub fn step(&mut self, parts: &mut Parts<'_>) -> Option<Milestone> {
+        let indexed = parts
+            .archive
+            .flush_through(self.coverage, parts.applier.slots);
+        let log = &mut parts.journal.log;
+        match &mut self.stage {
+            Stage::State if log.file_has_room(self.file) => {
+                let mut items = Items::default();
+                let bytes = STEP_BYTES_MAX.min(parts.tuning.chunk_bytes);
+                if parts.applier.machine.continue_snapshot(&mut items, bytes) {
+                    items.end();
+                    self.stage = Stage::Files(None);
+                }
+                log.write_file(self.file, items.bytes());
+                parts.unfinished = true;
+            }
+            Stage::State => {}
+            Stage::Files(stored) => {
+                *stored = stored.or_else(|| log.finish_file(self.file));
+                let stored = stored.filter(|_| indexed)?;
+                log.reserve_for_snapshot(stored.bytes());
+                (parts.journal).save_checkpoint(parts.lanes, parts.archive, self.record, stored);
+                self.stage = Stage::Manifest(stored);
+            }
+            &mut Stage::Manifest(file) => {
+                parts.journal.has_saved_checkpoint().then_some(())?;
+                parts.archive.releases += self.empty.len() as u64;
+                (self.empty.drain(..)).for_each(|segment| parts.journal.log.release(segment));
+                return Some(Milestone {
+                    file: Some(file),
+                    record: Some(self.record),
+                    chosen: std::mem::take(&mut self.chosen),
+                    oldest_segment: self.oldest_segment,
+                });
+            }
+        }
+        None
+    }
+}
+
+fn tail(parts: &Parts<'_>, lane: LaneId, from: Round) -> Tail {
+    let log = parts.lanes.log(lane);
+    let entries: Vec<_> = log.within(from..log.end()).collect();
+    let held = |(round, entry): (Round, &Entry)| match *entry {
+        Entry::Value(_) => Held::Value(parts.journal.index.location(lane, round)),
+        Entry::Noop(rounds) => Held::Noop(rounds),
+        Entry::Skip(rounds) => Held::Skip(rounds),
+    };
+    Tail {
+        outline: log.outline(from),
+        entries: placed(from, &entries).map(held).collect(),
+    }
+}

@@ -1,0 +1,193 @@
+//! How much of the log before the latest snapshot is kept, for peers that are behind it.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use rota_storage::{Damage, FileId, Location, StoredFile};
+use rota_wire::NodeId;
+use rota_wire::protocol::{LaneId, Progress, Round, Slot, SnapshotId};
+
+use crate::shard::parts::Parts;
+
+/// In intervals between snapshots: how much log is kept for a peer that is silent or has no space, and
+/// for one that is catching up. The second lets a slow transfer end in the log, and not in another.
+const KEPT_FOR_SILENT: u64 = 2;
+const KEPT_FOR_LIVE: u64 = 16;
+
+/// A snapshot, and so a point from which the log can be passed on.
+#[derive(Clone, Debug)]
+pub(in crate::shard) struct Milestone {
+    /// None for the empty state, and for a snapshot that is damaged.
+    pub file: Option<StoredFile>,
+    /// Its record in the log.
+    pub record: Option<Location>,
+    /// Where it stands in each lane.
+    pub chosen: Vec<Round>,
+    /// No later slot is in an earlier segment.
+    pub oldest_segment: u64,
+}
+
+#[derive(Debug)]
+pub(in crate::shard) struct History {
+    /// The oldest first, and never empty.
+    milestones: VecDeque<Milestone>,
+    /// What recovery would read: the checkpoint in force, and the snapshots installed since.
+    replayed: Vec<Milestone>,
+    /// The snapshot that each peer is taking.
+    pins: BTreeMap<NodeId, FileId>,
+    /// For each lane, the end of the last slot that could not be read back.
+    readable_from: Vec<Round>,
+    wants_checkpoint: bool,
+}
+
+impl History {
+    pub fn new(checkpoint: Milestone) -> Self {
+        Self {
+            readable_from: checkpoint.chosen.clone(),
+            milestones: [checkpoint.clone()].into(),
+            replayed: vec![checkpoint],
+            pins: BTreeMap::new(),
+            wants_checkpoint: false,
+        }
+    }
+
+    /// A checkpoint has come into force.
+    pub fn push(&mut self, checkpoint: Milestone) {
+        self.milestones.push_back(checkpoint.clone());
+        self.replayed = vec![checkpoint];
+    }
+
+    /// A peer's snapshot has been installed, so the log before it has holes.
+    pub fn restart(&mut self, file: StoredFile, record: Location, chosen: Vec<Round>) {
+        let installed = Milestone {
+            file: Some(file),
+            record: Some(record),
+            chosen,
+            oldest_segment: self.oldest_segment(),
+        };
+        for (from, chosen) in self.readable_from.iter_mut().zip(&installed.chosen) {
+            *from = *chosen.max(from);
+        }
+        self.replayed.push(installed.clone());
+        self.milestones = [installed].into();
+        self.wants_checkpoint = true;
+    }
+
+    pub fn latest(&self) -> &Milestone {
+        self.milestones.back().expect("there is a milestone")
+    }
+
+    /// The first round of the lane from which every slot can be read back.
+    pub fn oldest_round(&self, lane: LaneId) -> Round {
+        self.milestones[0].chosen[lane.index()].max(self.readable_from[lane.index()])
+    }
+
+    /// Earlier segments are needed only for their records, all of which the index has.
+    pub fn oldest_segment(&self) -> u64 {
+        (self.milestones[0].oldest_segment).min(self.replayed[0].oldest_segment)
+    }
+
+    /// How much recovery would have to replay.
+    pub fn growth_bytes(&self, parts: &Parts<'_>) -> u64 {
+        parts.journal.log.bytes_after(self.replayed[0].record)
+    }
+
+    pub fn wants_checkpoint(&self) -> bool {
+        self.wants_checkpoint
+    }
+
+    pub fn ask_for_checkpoint(&mut self) {
+        self.wants_checkpoint = true;
+    }
+
+    pub fn checkpoint_began(&mut self) {
+        self.wants_checkpoint = false;
+    }
+
+    /// A peer that needs this slot will have to take a snapshot that stands for it.
+    pub fn slot_failed(&mut self, Slot { lane, round, .. }: Slot) {
+        let from = &mut self.readable_from[lane.index()];
+        *from = (round + 1).max(*from);
+        self.wants_checkpoint = true;
+    }
+
+    /// The state is in memory, so a new checkpoint repairs whatever is wrong with a snapshot.
+    pub fn snapshot_failed(&mut self, parts: &mut Parts<'_>, id: FileId, damage: &Damage) {
+        if self.uses(id) {
+            parts.archive.note_damage(damage);
+            self.wants_checkpoint = true;
+        }
+        for milestone in &mut self.milestones {
+            milestone.file.take_if(|file| file.id == id);
+        }
+    }
+
+    /// The snapshot for `peer`: the one that it is taking if that is still here, or else the latest.
+    pub fn pin(&mut self, peer: NodeId, taking: Option<SnapshotId>) -> Option<StoredFile> {
+        let pinned = self
+            .pins
+            .remove(&peer)
+            .filter(|id| Some(SnapshotId(id.number)) == taking);
+        let file = pinned
+            .and_then(|id| self.find(id))
+            .unwrap_or(self.latest())
+            .file;
+        self.pins.extend(file.map(|file| (peer, file.id)));
+        file
+    }
+
+    pub fn uses(&self, id: FileId) -> bool {
+        let mut kept = self.replayed.iter().chain([self.latest()]);
+        kept.any(|milestone| milestone.is(id)) || self.pins.values().any(|pinned| *pinned == id)
+    }
+
+    /// Lets go of what no peer needs, or may be kept no longer.
+    pub fn prune(&mut self, parts: &mut Parts<'_>) {
+        let (now, log) = (parts.now.monotonic, &parts.journal.log);
+        let interval_bytes = parts
+            .tuning
+            .snapshot_bytes
+            .max(parts.machine().memory_bytes());
+        let reached = |progress: &Progress, milestone: &Milestone| {
+            milestone
+                .chosen
+                .iter()
+                .zip(&progress.chosen)
+                .all(|(there, its)| its >= there)
+        };
+        while let (Some(oldest), Some(next)) = (self.milestones.front(), self.milestones.get(1)) {
+            let intervals_for = |peer| {
+                let progress = parts.links.reports(now).find(|(node, _)| *node == peer);
+                let Some((_, progress)) = progress.filter(|(_, progress)| !progress.disk_full)
+                else {
+                    return KEPT_FOR_SILENT;
+                };
+                let pinned = self.pins.get(&peer).is_some_and(|id| oldest.is(*id));
+                let needs = !reached(progress, next) && (pinned || reached(progress, oldest));
+                u64::from(needs) * KEPT_FOR_LIVE
+            };
+            let intervals = parts.links.peers().map(intervals_for).max().unwrap_or(0);
+            if log.full().is_none()
+                && log.bytes_after(oldest.record) < intervals.saturating_mul(interval_bytes)
+            {
+                break;
+            }
+            self.milestones.pop_front();
+        }
+        let milestones = &self.milestones;
+        (self.pins).retain(|_, id| milestones.iter().any(|milestone| milestone.is(*id)));
+        for (lane, &oldest) in parts.lanes.ids().zip(&self.milestones[0].chosen) {
+            parts.journal.index.forget_before(lane, oldest);
+            parts.lanes.forget_before(lane, oldest);
+        }
+    }
+
+    fn find(&self, id: FileId) -> Option<&Milestone> {
+        self.milestones.iter().find(|milestone| milestone.is(id))
+    }
+}
+
+impl Milestone {
+    fn is(&self, id: FileId) -> bool {
+        self.file.is_some_and(|file| file.id == id)
+    }
+}

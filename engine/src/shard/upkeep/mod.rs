@@ -1,0 +1,145 @@
+//! The background work that keeps a replica's disk bounded and sound.
+//!
+//! Space comes back in four steps. **Retention** turns a stream's limits into trims, through the log.
+//! The **census** counts what each old segment still holds, and moves records out of those that are
+//! mostly garbage. A **checkpoint** then makes all that durable, and only then are the empty segments
+//! released. The **history** says how much of the log must stay for peers that are behind.
+//!
+//! Each does a bounded piece of work in a step, so none holds up the shard.
+
+mod census;
+mod checkpoint;
+mod history;
+mod retention;
+mod scrub;
+
+use std::time::Duration;
+
+use rota_storage::FileId;
+use rota_wire::protocol::Batch;
+
+use self::census::Census;
+use self::checkpoint::Checkpoint;
+pub(super) use self::history::{History, Milestone};
+use self::retention::RetentionWatch;
+use self::scrub::Scrub;
+use super::parts::Parts;
+use super::record::Bookmark;
+
+pub(super) struct Upkeep {
+    pub history: History,
+    checkpoint: Option<Checkpoint>,
+    /// When the last one began.
+    checkpointed: Duration,
+    census: Census,
+    scrub: Scrub,
+    retention: RetentionWatch,
+}
+
+impl Upkeep {
+    pub fn new(now: Duration, history: History, scrubbed: Bookmark, first_nonce: u64) -> Self {
+        Self {
+            history,
+            checkpoint: None,
+            checkpointed: now,
+            census: Census::default(),
+            scrub: Scrub::new(now, scrubbed),
+            retention: RetentionWatch::new(first_nonce),
+        }
+    }
+
+    pub fn is_checkpointing(&self) -> bool {
+        self.checkpoint.is_some()
+    }
+
+    /// While `rebuilding`, the state may not account for all the records that are needed, so nothing
+    /// is judged by it. `may_propose` is whether the last expiries have been applied.
+    pub fn step(
+        &mut self,
+        parts: &mut Parts<'_>,
+        rebuilding: bool,
+        may_propose: bool,
+    ) -> Option<Batch> {
+        if rebuilding {
+            self.census.abandon();
+            self.checkpoint
+                .iter_mut()
+                .for_each(Checkpoint::release_nothing);
+        } else {
+            self.census.step(parts, self.history.oldest_segment());
+            self.scrub.step(parts, &mut self.history);
+        }
+        let due = self.checkpoint.is_none() && self.is_checkpoint_due(parts);
+        self.run_checkpoint(parts, due);
+        self.retention.step(parts, may_propose)
+    }
+
+    /// Takes a last checkpoint if that is quick, and says whether there is nothing left to wait for.
+    /// After it, damage to any one record can be repaired by itself.
+    pub fn wind_down(&mut self, parts: &mut Parts<'_>) -> bool {
+        if parts.machine().memory_bytes() > parts.tuning.snapshot_bytes {
+            return true;
+        }
+        for _ in 0..2 {
+            self.run_checkpoint(parts, self.history.growth_bytes(parts) > 0);
+        }
+        self.checkpoint.is_none()
+    }
+
+    /// The last expiries that were proposed, if any were.
+    pub fn proposal(&self) -> rota_wire::protocol::WriteId {
+        self.retention.proposal()
+    }
+
+    /// Removes the snapshots and runs that nothing needs, whether replaced or left by a crash.
+    pub fn sweep(&self, parts: &mut Parts<'_>, incoming: Option<FileId>) {
+        if !parts.journal.has_saved(parts.archive) {
+            return;
+        }
+        let writing = [incoming, self.checkpoint.as_ref().map(Checkpoint::file)];
+        let needed = |id: &FileId| {
+            writing.contains(&Some(*id)) || self.history.uses(*id) || parts.archive.index.uses(*id)
+        };
+        let unneeded: Vec<_> = parts.journal.log.files().filter(|id| !needed(id)).collect();
+        unneeded
+            .into_iter()
+            .for_each(|id| parts.journal.log.remove_file(id));
+    }
+
+    fn run_checkpoint(&mut self, parts: &mut Parts<'_>, start: bool) {
+        if start && self.checkpoint.is_none() {
+            self.checkpointed = parts.now.monotonic;
+            self.checkpoint =
+                Checkpoint::start(parts, self.scrub.bookmark(), self.census.take_empty());
+            self.history.checkpoint_began();
+        }
+        if let Some(milestone) = self
+            .checkpoint
+            .as_mut()
+            .and_then(|checkpoint| checkpoint.step(parts))
+        {
+            self.history.push(milestone);
+            self.checkpoint = None;
+            parts.unfinished = true;
+        }
+    }
+
+    /// A checkpoint writes the whole state, so the larger that is, the more it must be good for.
+    fn is_checkpoint_due(&self, parts: &Parts<'_>) -> bool {
+        let (tuning, log) = (parts.tuning, &parts.journal.log);
+        let (state_bytes, growth_bytes) = (
+            parts.machine().memory_bytes(),
+            self.history.growth_bytes(parts),
+        );
+        let since = parts.now.monotonic.saturating_sub(self.checkpointed);
+        let empty_bytes = self.census.empty_count() as u64 * log.segment_bytes();
+        let frees = match log.full() {
+            Some(_) => empty_bytes > 0 || self.history.oldest_segment() < log.last_segment(),
+            None => empty_bytes > state_bytes / 2,
+        };
+        growth_bytes >= tuning.snapshot_bytes.max(state_bytes)
+            || (since >= tuning.snapshot_interval && growth_bytes > state_bytes / 16)
+            || (since >= tuning.election_timeout / 2 && frees)
+            || self.history.wants_checkpoint()
+    }
+}
