@@ -320,8 +320,13 @@ impl LaneLog {
 
     /// The first run that ends after `round`.
     fn run_at(&self, round: Round) -> usize {
-        self.runs
-            .partition_point(|run| run.round + run.entry.rounds() <= round)
+        match self.runs.back() {
+            _ if round >= self.end => self.runs.len(),
+            Some(last) if round >= last.round => self.runs.len() - 1,
+            _ => self
+                .runs
+                .partition_point(|run| run.round + run.entry.rounds() <= round),
+        }
     }
 
     fn cut_at(&mut self, round: Round) {

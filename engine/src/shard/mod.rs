@@ -302,11 +302,8 @@ impl Shard {
         self.unfinished = false;
         match self.phase {
             Phase::Running => self.run(now)?,
-            Phase::Stopping if self.wind_down(now) => {
-                self.journal.seal(&self.lanes);
-                self.phase = Phase::Sealed;
-            }
-            Phase::Stopping | Phase::Sealed => {}
+            Phase::Stopping => self.wind_down(now),
+            Phase::Sealed => {}
         }
         Ok(())
     }
@@ -352,6 +349,11 @@ impl Shard {
     /// Each lane's term, role and recent entries.
     pub fn lanes(&self) -> impl ExactSizeIterator<Item = LaneState<'_>> {
         self.lanes.ids().map(|lane| self.lanes.state(lane))
+    }
+
+    /// The state, as of the frontier.
+    pub fn machine(&self) -> &dyn StateMachine {
+        self.applier.machine()
     }
 
     /// The first slot that is not applied.

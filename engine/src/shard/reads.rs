@@ -197,7 +197,7 @@ impl Reads {
                 self.connections.insert(client, connection);
             }
         }
-        parts.unfinished |= self.first.is_some() && (left_bytes == 0 || self.errands < ERRANDS_MAX);
+        parts.unfinished |= self.first.is_some() && self.errands < ERRANDS_MAX;
     }
 
     fn wake(&mut self, client: ClientId, query: Query) {

@@ -6,7 +6,7 @@ use rota_wire::protocol::{Message, Standing};
 use super::parts::Parts;
 use super::record::Record;
 use super::snapshot::Restored;
-use super::{Now, Shard, ShardError};
+use super::{Now, Phase, Shard, ShardError};
 
 /// A macro, so that the shard's other fields stay free to borrow.
 macro_rules! parts {
@@ -67,13 +67,16 @@ impl Shard {
         self.unfinished |= parts.unfinished;
     }
 
-    /// Says whether there is nothing more to write before the seal.
-    pub(super) fn wind_down(&mut self, now: Now) -> bool {
+    /// Seals the log once there is nothing more to write.
+    pub(super) fn wind_down(&mut self, now: Now) {
         let parts = &mut parts!(self, now);
         let done = parts.journal.log.full().is_some() || self.upkeep.wind_down(parts);
         write_index(parts);
         self.unfinished |= parts.unfinished;
-        done
+        if done {
+            self.journal.seal(&self.lanes);
+            self.phase = Phase::Sealed;
+        }
     }
 
     /// Goes on from a peer's snapshot. In the log that is one record, so a crash leaves the old state

@@ -54,7 +54,7 @@ pub enum Lookup<'a> {
 }
 
 /// A deterministic state that a shard replicates.
-pub trait StateMachine {
+pub trait StateMachine: std::any::Any {
     /// Applies a batch of writes, and returns an outcome for each command. Every replica is given the
     /// same batches in the same order, each once. `time_ms` is the log's time, which never goes back.
     /// Records that are handed to `keep` stay readable until their stream is trimmed past them.

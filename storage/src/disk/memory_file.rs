@@ -64,8 +64,11 @@ impl MemoryFile {
         while !bytes.is_empty() {
             let (number, start) = (offset / BLOCK_BYTES, offset % BLOCK_BYTES);
             let (part, rest) = bytes.split_at(bytes.len().min(BLOCK_BYTES - start));
-            let mut block = Arc::new(*self.block(number));
-            Arc::make_mut(&mut block)[start..][..part.len()].copy_from_slice(part);
+            let block = Block::try_from(Arc::<[u8]>::from(part)).unwrap_or_else(|_| {
+                let mut block = *self.block(number);
+                block[start..][..part.len()].copy_from_slice(part);
+                Arc::new(block)
+            });
             if reach == Reach::Medium {
                 self.cache.remove(&number);
                 self.medium.insert(number, block);

@@ -107,7 +107,7 @@ impl<'d> Reader<'d> {
         let held = window.len() - window.len() % BLOCK_BYTES;
         let mut kept = 0;
         if window.capacity() < wanted {
-            window = Buffer::new(wanted.next_power_of_two());
+            window = Buffer::new(wanted + length);
         } else if (self.start..self.start.plus(held)).contains(&at) {
             let from = (at.offset - self.start.offset) as usize;
             window.copy_within(from..held, 0);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rota_engine::consensus::{Deferred, Effect, Group, Lanes, Outgoing, Tuning};
 use rota_wire::protocol::{
-    BatchBuilder, Command, Entry, LaneId, LaneMessage, Origin, Round, Slot, Term, Value,
+    BatchBuilder, Command, Entry, LaneId, LaneMessage, Origin, Round, Slot, Standing, Term, Value,
 };
 use rota_wire::{NodeId, Reads};
 
@@ -221,7 +221,8 @@ impl Node {
             }
             Event::Campaign(lane, term) => {
                 lanes.campaign(now, lane, true);
-                peers.for_each(|peer| lanes.handle(now, peer, lane, term, LaneMessage::PreVoteOk));
+                let support = LaneMessage::PreVoteOk(Standing::Sound);
+                peers.for_each(|peer| lanes.handle(now, peer, lane, term, support.clone()));
             }
             Event::Raise(lane, term) => {
                 // Only the term's leader reads more of a refusal than its term.

@@ -3,7 +3,7 @@
 use rota_engine::consensus::LaneState;
 use rota_engine::shard::Shard;
 use rota_wire::protocol::{
-    Aside, Batch, Command, Entry, LaneMessage, Origin, PeerBody, PeerMessage, Round,
+    Aside, Batch, Command, Entry, LaneMessage, Origin, PeerBody, PeerMessage, Round, Transfer,
 };
 
 use crate::world::{Action, Call, Reply, Text};
@@ -107,7 +107,9 @@ pub(super) fn message(message: &PeerMessage) -> String {
             let step = match message {
                 LaneMessage::PreVote { .. } => "pre-vote".into(),
                 LaneMessage::Listening => "listening".into(),
-                LaneMessage::PreVoteOk => "pre-vote ok".into(),
+                LaneMessage::PreVoteOk(_) => "pre-vote ok".into(),
+                LaneMessage::Recall { .. } => "reach?".into(),
+                LaneMessage::Reach { end, .. } => format!("reach {end}"),
                 LaneMessage::RequestVote { .. } => "request vote".into(),
                 LaneMessage::Vote(part) => format!("vote {}", entries(&part.entries)),
                 LaneMessage::Append(append) => {
@@ -139,6 +141,10 @@ pub(super) fn message(message: &PeerMessage) -> String {
         PeerBody::Aside(Aside::LeaseReply { index, .. }) => {
             if index.is_some() { "lease" } else { "no lease" }.into()
         }
+        PeerBody::Transfer(Transfer::AskSnapshot { part, .. }) => format!("snapshot part {part}?"),
+        PeerBody::Transfer(Transfer::Snapshot { part, .. }) => format!("snapshot part {part}"),
+        PeerBody::Transfer(Transfer::AskRecords { .. }) => "records?".into(),
+        PeerBody::Transfer(Transfer::Records { .. }) => "records".into(),
         PeerBody::Progress(_) => "progress".into(),
         PeerBody::Fetch { lane, from } => format!("fetch lane {lane} from {from}"),
         PeerBody::ReadIndex { .. } => "read index?".into(),

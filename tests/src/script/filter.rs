@@ -22,6 +22,8 @@ pub(super) enum Kind {
     ReadIndex,
     LeaseAsk,
     Lease,
+    Recall,
+    Transfer,
 }
 
 impl Kind {
@@ -29,9 +31,10 @@ impl Kind {
         match body {
             PeerBody::Lane { message, .. } => match message {
                 LaneMessage::PreVote { .. }
-                | LaneMessage::PreVoteOk
+                | LaneMessage::PreVoteOk(_)
                 | LaneMessage::RequestVote { .. }
                 | LaneMessage::Vote(_) => Self::Election,
+                LaneMessage::Recall { .. } | LaneMessage::Reach { .. } => Self::Recall,
                 LaneMessage::Append(_) => Self::Append,
                 LaneMessage::AppendOk { .. } | LaneMessage::Listening => Self::Ack,
                 LaneMessage::AppendRefused { .. } => Self::Refusal,
@@ -40,6 +43,7 @@ impl Kind {
                 LaneMessage::LeaseGrant { .. } => Self::Lease,
             },
             PeerBody::Fetch { .. } => Self::Fetch,
+            PeerBody::Transfer(_) => Self::Transfer,
             PeerBody::Forward { .. } => Self::Forward,
             PeerBody::Progress(_) => Self::Progress,
             PeerBody::ReadIndex { .. } | PeerBody::ReadIndexReply { .. } => Self::ReadIndex,
@@ -65,6 +69,8 @@ impl FromStr for Kind {
             "read-index" => Self::ReadIndex,
             "lease-ask" => Self::LeaseAsk,
             "lease" => Self::Lease,
+            "recall" => Self::Recall,
+            "transfer" => Self::Transfer,
             _ => return Err(()),
         })
     }

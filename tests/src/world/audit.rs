@@ -9,7 +9,7 @@ use rota_wire::protocol::{
     Append, Entry, LaneId, LaneMessage, PeerBody, PeerMessage, Round, Slot, Term,
 };
 
-use super::node::Applied;
+use super::recorder::Applied;
 
 /// What a node has told others about one lane, and so must still know after any crash.
 #[derive(Clone, Copy, Debug, Default)]
@@ -24,54 +24,50 @@ struct Promised {
 pub struct Audit {
     /// The longest sequence that any replica has applied.
     applied: Vec<Applied>,
-    /// For each node, how much of its sequence has been compared.
-    compared: BTreeMap<NodeId, usize>,
-    /// The furthest that any replica has got with so many batches applied.
-    frontiers: BTreeMap<usize, Slot>,
+    /// The furthest that any replica has got.
+    frontier: Slot,
     promised: BTreeMap<(NodeId, LaneId), Promised>,
     /// The values and skips that were ever sent in an owner's lane.
     used: BTreeMap<(LaneId, Round), Entry>,
 }
 
 impl Audit {
-    /// All replicas apply the same batches at the same slots, and none passes over one.
+    /// All replicas apply the same batches at the same slots, and none passes over one. `applied` is
+    /// what the node has applied since the last look, and `count` how many its state stands for.
     pub fn check_applied(
         &mut self,
         node: NodeId,
-        applied: &[Applied],
+        applied: impl IntoIterator<Item = Applied>,
+        count: usize,
         frontier: Slot,
     ) -> Result<()> {
-        let compared = self.compared.entry(node).or_default();
-        for (place, ours) in applied.iter().enumerate().skip(*compared) {
-            match self.applied.get(place) {
-                Some(theirs) => {
-                    ensure!(
-                        ours == theirs,
-                        "node {node} applied {ours:?} where another applied {theirs:?}"
-                    );
-                }
-                None => self.applied.push(*ours),
-            }
+        for ours in applied {
             let slot = ours.position.slot;
-            let passed = self
-                .frontiers
-                .get(&place)
-                .is_some_and(|&frontier| frontier > slot);
+            if let Some(theirs) = self.applied.get(ours.number) {
+                ensure!(
+                    ours == *theirs,
+                    "node {node} applied {ours:?} where another applied {theirs:?}"
+                );
+                continue;
+            }
             ensure!(
-                !passed,
+                slot >= self.frontier,
                 "node {node} applied a value at slot {slot}, which another took as empty"
             );
+            self.applied.push(ours);
         }
-        *compared = applied.len();
-        if let Some(next) = self.applied.get(applied.len()) {
+        ensure!(
+            count <= self.applied.len(),
+            "node {node} has a state that no log led to"
+        );
+        if let Some(next) = self.applied.get(count) {
             let slot = next.position.slot;
             ensure!(
                 frontier <= slot,
                 "node {node} took slot {slot} as empty, where another applied a value"
             );
         }
-        let furthest = self.frontiers.entry(applied.len()).or_default();
-        *furthest = frontier.max(*furthest);
+        self.frontier = self.frontier.max(frontier);
         Ok(())
     }
 
@@ -113,7 +109,6 @@ impl Audit {
         shard: &Shard,
         refines_paxos: bool,
     ) -> Result<()> {
-        self.compared.remove(&node);
         for (state, lane) in shard.lanes().zip((0..).map(LaneId)) {
             let Promised { term, accepted } = *self.promised.entry((node, lane)).or_default();
             ensure!(
@@ -178,6 +173,7 @@ mod tests {
 
     fn applied(round: u64, checksum: u32) -> Applied {
         Applied {
+            number: 0,
             position: Position {
                 slot: slot(round),
                 batch: 0,
@@ -191,14 +187,26 @@ mod tests {
     fn replicas_that_differ_are_caught_whichever_goes_first() {
         let (one, two) = (NodeId(1), NodeId(2));
         let mut audit = Audit::default();
-        audit.check_applied(one, &[applied(3, 7)], slot(4)).unwrap();
-        audit.check_applied(two, &[], slot(3)).unwrap();
-        assert!(audit.check_applied(two, &[], slot(4)).is_err());
-        assert!(audit.check_applied(two, &[applied(3, 8)], slot(4)).is_err());
+        audit
+            .check_applied(one, [applied(3, 7)], 1, slot(4))
+            .unwrap();
+        audit.check_applied(two, [], 0, slot(3)).unwrap();
+        audit.check_applied(two, [], 1, slot(4)).unwrap();
+        assert!(audit.check_applied(two, [], 0, slot(4)).is_err());
+        assert!(audit.check_applied(two, [], 2, slot(4)).is_err());
+        assert!(
+            audit
+                .check_applied(two, [applied(3, 8)], 1, slot(4))
+                .is_err()
+        );
 
         let mut audit = Audit::default();
-        audit.check_applied(one, &[], slot(4)).unwrap();
-        assert!(audit.check_applied(two, &[applied(3, 7)], slot(4)).is_err());
+        audit.check_applied(one, [], 0, slot(4)).unwrap();
+        assert!(
+            audit
+                .check_applied(two, [applied(3, 7)], 1, slot(4))
+                .is_err()
+        );
     }
 
     #[test]

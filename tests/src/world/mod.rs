@@ -5,6 +5,7 @@ mod audit;
 mod client;
 mod history;
 mod node;
+mod recorder;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -272,8 +273,12 @@ impl World {
                 Output::Close(client) => shard.handle_client_closed(client),
             }
         }
-        self.audit
-            .check_applied(id, &applied.borrow(), shard.frontier())
+        self.audit.check_applied(
+            id,
+            applied.borrow_mut().drain(..),
+            recorder::count(shard),
+            shard.frontier(),
+        )
     }
 
     /// Completes one of a node's disk requests, and says whether there was any.

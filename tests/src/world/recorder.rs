@@ -1,8 +1,10 @@
 //! The built-in state, with a record of what it is given.
 
+use std::any::Any;
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use rota_engine::shard::Shard;
 use rota_engine::state::{Items, Lookup, Position, StateMachine, StreamView};
 use rota_wire::protocol::{Appended, Batch, Command, Outcome, Records, StreamId};
 
@@ -37,6 +39,12 @@ impl Recorder {
             unsaved: None,
         }
     }
+}
+
+/// How many batches a replica's state stands for.
+pub(super) fn count(shard: &Shard) -> usize {
+    let recorder = (shard.machine() as &dyn Any).downcast_ref::<Recorder>();
+    recorder.and_then(|recorder| recorder.count).unwrap_or(0)
 }
 
 impl StateMachine for Recorder {

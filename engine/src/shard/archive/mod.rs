@@ -15,7 +15,7 @@ use rota_wire::Offset;
 use rota_wire::protocol::{Appended, Batch, Message, Parcel, StreamId, Stretch};
 
 pub(super) use self::haul::{Filled, Haul};
-pub(super) use self::seek::{Seek, Sought};
+pub(super) use self::seek::Seek;
 pub(super) use self::walk::{Next, Walk};
 pub(super) use self::wants::Wants;
 use super::applier::Keeper;
