@@ -4,42 +4,35 @@ use std::fs;
 use std::path::Path;
 
 use rota_tests::script;
-use rota_tests::simulation::{self, Plan};
+use rota_tests::simulation::{self, Plan, Report};
 use rota_wire::{Protocol, Reads};
 
 fn run_seeds(seeds: std::ops::Range<u64>) {
-    let (mut calls, mut elections, mut paxos_steps) = (0, 0, 0);
+    let mut sum = Report::default();
     for seed in seeds.clone() {
-        let report = simulation::run(seed, false).unwrap_or_else(|error| panic!("{error:?}"));
-        calls += report.calls;
-        elections += report.elections;
-        paxos_steps += report.paxos_steps;
+        sum += simulation::run(seed, false).unwrap_or_else(|error| panic!("{error:?}"));
     }
+    // A simulator that does nothing would pass as well.
     let runs = seeds.count();
-    assert!(
-        paxos_steps > 10_000,
-        "only {paxos_steps} steps were checked as Paxos"
-    );
-    assert!(calls > 50 * runs, "only {calls} calls in {runs} runs");
-    assert!(
-        elections > 5 * runs as u64,
-        "only {elections} elections in {runs} runs"
-    );
+    assert!(sum.paxos_steps > 100 * runs as u64, "{sum:?}");
+    assert!(sum.calls > 80 * runs, "{sum:?}");
+    assert!(sum.faults > 20 * runs, "{sum:?}");
+    assert!(sum.elections > 8 * runs as u64, "{sum:?}");
 }
 
 #[test]
 fn the_first_seeds_lose_nothing() {
-    run_seeds(0..102);
+    run_seeds(0..255);
 }
 
 #[test]
 fn the_next_seeds_lose_nothing() {
-    run_seeds(102..204);
+    run_seeds(255..510);
 }
 
 #[test]
 fn the_refinement_check_rejects_plain_raft() {
-    let rejections = (0..20).filter_map(|seed| {
+    let rejections = (0..40).filter_map(|seed| {
         let mut plan = Plan::new(seed);
         let setup = &mut plan.setup;
         (setup.protocol, setup.reads) = (Protocol::Raft, Reads::ReadIndex);
@@ -57,12 +50,13 @@ fn the_refinement_check_rejects_plain_raft() {
 }
 
 #[test]
-fn a_seed_replays_exactly() {
-    for seed in 0..5 {
-        assert_eq!(
-            simulation::run(seed, false).unwrap(),
-            simulation::run(seed, false).unwrap()
-        );
+fn a_seed_replays_exactly_with_and_without_encoding() {
+    for seed in 0..17 {
+        let run = |encodes| {
+            let plan = Plan::new(seed);
+            simulation::run_plan(Plan { encodes, ..plan }, false).unwrap()
+        };
+        assert_eq!(run(true), run(false), "seed {seed}");
     }
 }
 

@@ -1,14 +1,20 @@
 //! The simulated network, disks and timers: what happens when.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::Result;
 use fastrand::Rng;
 use rota_wire::NodeId;
 
+use super::network::Cuts;
 use super::plan::{Plan, up_to};
+use super::queue::{ByNode, Queue};
 use crate::world::{Packet, World};
+
+/// Stands for the clients at one end of a link.
+const CLIENTS: NodeId = NodeId(0);
+/// The latest that a repeated message comes, in election timeouts.
+const LATENESS_MAX: u32 = 6;
 
 #[derive(Debug)]
 enum Event {
@@ -20,65 +26,69 @@ enum Event {
 /// What is wrong at the moment, apart from nodes that are down.
 #[derive(Debug, Default)]
 pub(super) struct Weather {
-    /// Links that lose everything, one way.
-    pub cut: BTreeSet<(NodeId, NodeId)>,
+    pub cuts: Cuts,
     /// Processes that do not run, and disks that complete nothing, until these times.
-    pub paused: BTreeMap<NodeId, Duration>,
-    pub disk_hung: BTreeMap<NodeId, Duration>,
+    pub paused: ByNode<Duration>,
+    pub disk_hung: ByNode<Duration>,
     pub lossy: bool,
 }
 
 pub(super) struct Schedule {
     pub weather: Weather,
+    /// The node whose winning of an election ended the last run.
+    pub elected: Option<NodeId>,
     plan: Plan,
     trace: bool,
     rng: Rng,
-    events: BTreeMap<(Duration, u64), Event>,
-    scheduled: u64,
-    /// Each node's next step, and the nodes whose disks have an event.
-    steps: BTreeMap<NodeId, Duration>,
-    busy_disks: BTreeSet<NodeId>,
-    /// When the last packet on each ordered link arrives. A client's end is `None`.
-    last_arrivals: BTreeMap<(Option<NodeId>, Option<NodeId>), Duration>,
+    events: Queue<Event>,
+    /// Each node's next step, and whether its disk has an event.
+    steps: ByNode<Option<Duration>>,
+    busy_disks: ByNode<bool>,
+    lanes_led: ByNode<usize>,
+    /// When the last packet on each ordered link arrives.
+    last_arrivals: ByNode<ByNode<Duration>>,
 }
 
 impl Schedule {
     pub fn new(plan: Plan, rng: Rng, trace: bool) -> Self {
         Self {
             weather: Weather::default(),
+            elected: None,
+            lanes_led: ByNode::default(),
             plan,
             trace,
             rng,
-            events: BTreeMap::new(),
-            scheduled: 0,
-            steps: BTreeMap::new(),
-            busy_disks: BTreeSet::new(),
-            last_arrivals: BTreeMap::new(),
+            events: Queue::new(),
+            steps: ByNode::default(),
+            busy_disks: ByNode::default(),
+            last_arrivals: ByNode::default(),
         }
     }
 
-    /// Runs everything that is due by `until`, after the caller's own changes to the world.
+    /// Runs everything that is due by `until`, after the caller's own changes to the world. It stops
+    /// early when a node wins an election.
     pub fn run(&mut self, world: &mut World, until: Duration) -> Result<()> {
+        self.elected = None;
         for id in world.ids() {
             self.wake(world, id);
         }
         loop {
-            for packet in std::mem::take(&mut world.sent) {
-                self.transmit(world.now, packet);
+            let mut delays = ByNode::default();
+            for packet in world.sent.drain(..) {
+                let delay = self.delay(&packet, &mut delays);
+                self.transmit(world.now, delay, packet);
             }
-            let Some(next) = self
-                .events
-                .first_entry()
-                .filter(|next| next.key().0 <= until)
-            else {
+            if self.elected.is_some() {
+                return Ok(());
+            }
+            let Some((time, event)) = self.events.pop(until) else {
                 world.now = until;
                 return Ok(());
             };
-            let ((time, _), event) = next.remove_entry();
             world.now = time;
-            match self.held_until(&event).filter(|&until| until > time) {
-                Some(until) => self.postpone(time, until, event),
-                None => self.perform(world, event)?,
+            match self.held_until(&event) {
+                until if until > time => self.postpone(time, until, event),
+                _ => self.perform(world, event)?,
             }
         }
     }
@@ -94,16 +104,21 @@ impl Schedule {
                 }
             }
             Event::Disk(id) => {
-                self.busy_disks.remove(&id);
+                self.busy_disks[id] = false;
                 world.complete_io(id)?;
                 self.step_soon(world.now, id);
             }
-            Event::Step(id) if self.steps.get(&id) == Some(&world.now) => {
-                self.steps.remove(&id);
+            Event::Step(id) if self.steps[id] == Some(world.now) => {
+                self.steps[id] = None;
                 world.step(id)?;
-                if world.node(id).disk.in_flight() > 0 && self.busy_disks.insert(id) {
+                let led = world.lanes_led(id);
+                if std::mem::replace(&mut self.lanes_led[id], led) < led {
+                    self.elected = Some(id);
+                }
+                if world.node(id).disk.in_flight() > 0 && !self.busy_disks[id] {
+                    self.busy_disks[id] = true;
                     let delay = up_to(&mut self.rng, self.plan.disk_delay);
-                    self.push(world.now + delay, Event::Disk(id));
+                    self.events.push(world.now + delay, Event::Disk(id));
                 }
                 self.wake(world, id);
             }
@@ -112,30 +127,35 @@ impl Schedule {
         Ok(())
     }
 
-    fn held_until(&self, event: &Event) -> Option<Duration> {
-        let paused = |id| self.weather.paused.get(id).copied();
-        match event {
+    fn held_until(&self, event: &Event) -> Duration {
+        let Weather {
+            paused, disk_hung, ..
+        } = &self.weather;
+        match *event {
             Event::Arrival(Packet::Peer(_, id, _) | Packet::Request(id, ..)) | Event::Step(id) => {
-                paused(id)
+                paused[id]
             }
-            Event::Arrival(Packet::Response(..)) => None,
-            Event::Disk(id) => paused(id).max(self.weather.disk_hung.get(id).copied()),
+            Event::Arrival(Packet::Response(..)) => Duration::ZERO,
+            Event::Disk(id) => paused[id].max(disk_hung[id]),
         }
     }
 
     fn postpone(&mut self, due: Duration, until: Duration, event: Event) {
         if let Event::Step(id) = event
-            && let Some(step) = self.steps.get_mut(&id).filter(|step| **step == due)
+            && self.steps[id] == Some(due)
         {
-            *step = until;
+            self.steps[id] = Some(until);
         }
-        self.push(until, event);
+        self.events.push(until, event);
     }
 
     /// A node takes a moment to react, so that several events sometimes share a step.
     fn step_soon(&mut self, now: Duration, id: NodeId) {
-        let delay = up_to(&mut self.rng, Duration::from_micros(400));
-        self.step_at(id, now + delay);
+        let reaction = self.plan.reaction;
+        if self.steps[id].is_none_or(|planned| planned > now + reaction) {
+            let delay = up_to(&mut self.rng, reaction);
+            self.step_at(id, now + delay);
+        }
     }
 
     fn wake(&mut self, world: &World, id: NodeId) {
@@ -145,47 +165,51 @@ impl Schedule {
     }
 
     fn step_at(&mut self, id: NodeId, time: Duration) {
-        if self.steps.get(&id).is_none_or(|&planned| time < planned) {
-            self.steps.insert(id, time);
-            self.push(time, Event::Step(id));
+        if self.steps[id].is_none_or(|planned| time < planned) {
+            self.steps[id] = Some(time);
+            self.events.push(time, Event::Step(id));
         }
     }
 
-    fn transmit(&mut self, now: Duration, packet: Packet) {
-        let mut arrival = now + up_to(&mut self.rng, self.plan.delay);
-        let (link, ordered) = match packet {
+    /// What one step sends to one node mostly travels together, with the delay that is in `shared`.
+    fn delay(&mut self, packet: &Packet, shared: &mut ByNode<Option<Duration>>) -> Duration {
+        let own = up_to(&mut self.rng, self.plan.delay);
+        match *packet {
+            Packet::Peer(_, to, _) | Packet::Request(to, ..)
+                if self.rng.u32(..self.plan.straggler_one_in) != 0 =>
+            {
+                *shared[to].get_or_insert(own)
+            }
+            _ => own,
+        }
+    }
+
+    fn transmit(&mut self, now: Duration, delay: Duration, packet: Packet) {
+        let mut arrival = now + delay;
+        let (from, to, ordered) = match packet {
             Packet::Peer(from, to, _) => {
                 let mut strikes =
                     || self.weather.lossy && self.rng.u32(..1000) < self.plan.loss_per_mille;
-                if self.weather.cut.contains(&(from, to)) || strikes() {
+                if self.weather.cuts.loses(now, from, to) || strikes() {
                     return;
                 }
                 if strikes() {
-                    let late = up_to(&mut self.rng, Duration::from_secs(2));
-                    self.push(now + late, Event::Arrival(packet.clone()));
+                    let timeout = self.plan.setup.tuning.election_timeout;
+                    let late = up_to(&mut self.rng, timeout * LATENESS_MAX);
+                    self.events.push(now + late, Event::Arrival(packet.clone()));
                 }
-                (
-                    (Some(from), Some(to)),
-                    !(self.weather.lossy && self.plan.reorder),
-                )
+                (from, to, !(self.weather.lossy && self.plan.reorder))
             }
-            Packet::Request(to, ..) => ((None, Some(to)), true),
-            Packet::Response(from, ..) => ((Some(from), None), true),
+            Packet::Request(to, ..) => (CLIENTS, to, true),
+            Packet::Response(from, ..) => (from, CLIENTS, true),
         };
         if ordered {
             // What waits for a paused node is put back in order, behind its time of waking.
-            let waking = link.1.and_then(|to| self.weather.paused.get(&to)).copied();
-            let last = self.last_arrivals.entry(link).or_default();
-            arrival = arrival
-                .max(*last)
-                .max(waking.unwrap_or_default() + Duration::from_micros(1));
+            let waking = self.weather.paused[to] + Duration::from_micros(1);
+            let last = &mut self.last_arrivals[from][to];
+            arrival = arrival.max(*last).max(waking);
             *last = arrival;
         }
-        self.push(arrival, Event::Arrival(packet));
-    }
-
-    fn push(&mut self, time: Duration, event: Event) {
-        self.scheduled += 1;
-        self.events.insert((time, self.scheduled), event);
+        self.events.push(arrival, Event::Arrival(packet));
     }
 }

@@ -1,6 +1,7 @@
 //! What the clients asked and were told, and whether one order of events explains it all.
 
 use std::collections::BTreeMap;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
@@ -74,12 +75,18 @@ pub struct History {
     calls: Vec<Call>,
     /// Counts calls and replies, which orders them more finely than the simulated clock does.
     events: i64,
+    last_write: Option<usize>,
 }
 
 impl History {
     /// The calls.
     pub fn calls(&self) -> &[Call] {
         &self.calls
+    }
+
+    /// The place of the write that was answered last.
+    pub fn last_write(&self) -> Option<usize> {
+        self.last_write
     }
 
     /// Records a call, and returns its place.
@@ -100,6 +107,9 @@ impl History {
     /// Records the reply to a call.
     pub fn reply(&mut self, call: usize, reply: Reply) {
         self.events += 1;
+        if self.calls[call].action.is_write() {
+            self.last_write = Some(call);
+        }
         let call = &mut self.calls[call];
         (call.reply, call.returned) = (Some(reply), self.events);
     }
@@ -146,42 +156,50 @@ impl History {
 #[derive(Clone, Debug)]
 struct Object;
 
+/// An object's texts. The search copies and hashes them at every step, so both take constant time.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Texts(Arc<[Text]>);
+
+impl Hash for Texts {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.0.last().hash(hasher);
+    }
+}
+
 impl Model for Object {
-    type State = Vec<Text>;
+    type State = Texts;
     type Op = (Action, Option<Reply>);
     type Metadata = ();
 
     fn init() -> Self::State {
-        Vec::new()
+        Texts::default()
     }
 
     fn step(state: &Self::State, (action, reply): &Self::Op) -> (bool, Self::State) {
-        let end = state.len() as u64;
-        let (expected, next) = match action {
-            Action::Append(records) => (Reply::Offset(end), [&state[..], records].concat()),
+        let texts = &state.0;
+        let end = texts.len() as u64;
+        let is = |expected| reply.as_ref().is_none_or(|reply| *reply == expected);
+        let only = |text: &Text| Texts([text.clone()].into());
+        match action {
+            Action::Append(records) if is(Reply::Offset(end)) => {
+                (true, Texts(texts.iter().chain(records).cloned().collect()))
+            }
+            Action::Append(_) => (false, state.clone()),
             Action::Read { from, .. } => {
+                let rest = texts.get(*from as usize..).unwrap_or_default();
                 // An answer may stop early, but not before its first record.
-                let told = match reply {
-                    Some(Reply::Records(records, _)) => records.len().max(1),
-                    _ => 0,
-                };
-                let records = state
-                    .iter()
-                    .skip(*from as usize)
-                    .take(told)
-                    .cloned()
-                    .collect();
-                (Reply::Records(records, end), state.clone())
+                let fits = matches!(reply, Some(Reply::Records(records, told_end))
+                    if *told_end == end && rest.starts_with(records) && records.is_empty() == rest.is_empty());
+                (fits, state.clone())
             }
-            Action::Put(value) => (Reply::Stored, vec![value.clone()]),
-            Action::Get => (Reply::Value(state.first().cloned()), state.clone()),
-            Action::Delete => (Reply::Changed(end > 0), Vec::new()),
-            Action::Swap(old, new) if old.as_ref() == state.first() => {
-                (Reply::Changed(true), vec![new.clone()])
+            Action::Put(value) => (is(Reply::Stored), only(value)),
+            Action::Get => (is(Reply::Value(texts.first().cloned())), state.clone()),
+            Action::Delete => (is(Reply::Changed(end > 0)), Texts::default()),
+            Action::Swap(old, new) if old.as_ref() == texts.first() => {
+                (is(Reply::Changed(true)), only(new))
             }
-            Action::Swap(..) => (Reply::Changed(false), state.clone()),
-        };
-        (reply.as_ref().is_none_or(|reply| *reply == expected), next)
+            Action::Swap(..) => (is(Reply::Changed(false)), state.clone()),
+        }
     }
 }
 

@@ -6,7 +6,7 @@ mod client;
 mod history;
 mod node;
 
-use std::collections::BTreeMap;
+use std::ops::RangeBounds;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -77,7 +77,10 @@ pub struct World {
     pub clients: Vec<Client>,
     /// How many Paxos steps the nodes' steps have come to.
     pub paxos_steps: u64,
-    nodes: BTreeMap<NodeId, Node>,
+    /// Whether packets go by way of their encoding, as they do unless the driver saves that time.
+    pub encodes: bool,
+    /// In order of id.
+    nodes: Vec<Node>,
     setup: Setup,
     audit: Audit,
     /// One for each lane, if they are checked.
@@ -100,7 +103,7 @@ impl World {
         let node = |id| {
             let mut config = ShardConfig::new(settings.clone(), id, ShardId(0), rng.u64(..));
             config.tuning = setup.tuning;
-            Ok((id, Node::format(config, setup.segment_bytes)?))
+            Node::format(config, setup.segment_bytes)
         };
         let mut world = Self {
             now: Duration::ZERO,
@@ -119,6 +122,7 @@ impl World {
                 }
             ],
             paxos_steps: 0,
+            encodes: true,
             connections: 0,
             rng,
         };
@@ -138,48 +142,60 @@ impl World {
 
     /// A node's machine.
     pub fn node(&self, id: NodeId) -> &Node {
-        &self.nodes[&id]
+        &self.nodes[place(id)]
     }
 
     /// A node's disk, to tamper with.
     pub fn disk_mut(&mut self, id: NodeId) -> &mut MemoryDisk {
-        &mut self.nodes.get_mut(&id).expect("the node exists").disk
+        &mut self.nodes.get_mut(place(id)).expect("the node exists").disk
     }
 
     /// A node's replica, if it is running.
     pub fn shard(&self, id: NodeId) -> Option<&Shard> {
-        self.nodes[&id].shard.as_ref()
+        self.nodes[place(id)].shard.as_ref()
+    }
+
+    /// How many lanes a node leads, as far as it knows.
+    pub fn lanes_led(&self, id: NodeId) -> usize {
+        self.shard(id)
+            .map_or(0, |shard| shard.lanes().filter(|lane| lane.leads).count())
     }
 
     /// A node's clocks. The wall clocks disagree by seconds.
     pub fn clock(&self, id: NodeId) -> Now {
         let unix_ms = self.now.as_millis() as u64 + 1000 * u64::from(id.0);
+        let nanos = self.now.as_nanos() as u64 * self.rate_percent(id) / 100;
         Now {
-            monotonic: self.now * self.rate_percent(id) / 100,
+            monotonic: Duration::from_nanos(nanos),
             unix_ms,
         }
     }
 
     /// The simulated time at which a running node wants its next step.
     pub fn next_wake(&self, id: NodeId) -> Option<Duration> {
-        let wake = self.shard(id)?.next_wake() * 100;
-        let rate = self.rate_percent(id);
-        Some((wake + Duration::from_nanos((rate - 1).into())) / rate)
+        let wake = self.shard(id)?.next_wake().as_nanos() as u64;
+        let nanos = wake.saturating_mul(100).div_ceil(self.rate_percent(id));
+        Some(Duration::from_nanos(nanos))
     }
 
     /// With drift, odd nodes' clocks are slow and even nodes' fast.
-    fn rate_percent(&self, id: NodeId) -> u32 {
+    fn rate_percent(&self, id: NodeId) -> u64 {
+        let drift = u64::from(Tuning::DRIFT_PERCENT_MAX);
         match (self.setup.drift, id.0 % 2) {
             (false, _) => 100,
-            (true, 1) => 100 - Tuning::DRIFT_PERCENT_MAX,
-            (true, _) => 100 + Tuning::DRIFT_PERCENT_MAX,
+            (true, 1) => 100 - drift,
+            (true, _) => 100 + drift,
         }
     }
 
     /// Runs `action` on a node's replica, if it is running. A [`Self::step`] should follow.
     pub fn with_shard(&mut self, id: NodeId, action: impl FnOnce(&mut Shard, Now)) {
         let now = self.clock(id);
-        if let Some(shard) = self.nodes.get_mut(&id).and_then(|node| node.shard.as_mut()) {
+        if let Some(shard) = self
+            .nodes
+            .get_mut(place(id))
+            .and_then(|node| node.shard.as_mut())
+        {
             action(shard, now);
         }
     }
@@ -187,7 +203,7 @@ impl World {
     /// Recovers a node that is down, and connects it to those that are up.
     pub fn start(&mut self, id: NodeId) -> Result<()> {
         let (now, seed) = (self.clock(id), self.rng.u64(..));
-        let node = self.nodes.get_mut(&id).context("no such node")?;
+        let node = self.nodes.get_mut(place(id)).context("no such node")?;
         let shard = node
             .start(now, seed, self.setup.optimisation.map(|make| make(id)))
             .with_context(|| format!("node {id} cannot recover"))?;
@@ -204,7 +220,7 @@ impl World {
 
     /// Ends a node's process.
     pub fn fail(&mut self, id: NodeId, failure: Failure) {
-        let node = self.nodes.get_mut(&id).expect("the node exists");
+        let node = self.nodes.get_mut(place(id)).expect("the node exists");
         node.shard = None;
         match failure {
             Failure::Kill => node.disk.kill(),
@@ -233,17 +249,17 @@ impl World {
 
     /// Lets a node act on what it was handed, and checks the result.
     pub fn step(&mut self, id: NodeId) -> Result<()> {
-        self.follow(id)?;
+        self.follow(id, ..)?;
         let mut stepped = Ok(());
         self.with_shard(id, |shard, now| stepped = shard.step(now));
         stepped?;
-        self.follow(id)?;
+        self.follow(id, ..)?;
         let Some(Node {
             shard: Some(shard),
             disk,
             applied,
             ..
-        }) = self.nodes.get_mut(&id)
+        }) = self.nodes.get_mut(place(id))
         else {
             return Ok(());
         };
@@ -282,7 +298,7 @@ impl World {
             shard: Some(shard),
             disk,
             ..
-        }) = self.nodes.get_mut(&id)
+        }) = self.nodes.get_mut(place(id))
             && let Some(completion) = disk.poll()
         {
             shard.handle_io(completion)?;
@@ -291,20 +307,24 @@ impl World {
         Ok(false)
     }
 
-    /// Hands a packet over, by way of its encoding, and returns the node that should step. One for a
-    /// node that is down, or on a connection that has closed, is lost.
+    /// Hands a packet over, and returns the node that should step. One for a node that is down, or on
+    /// a connection that has closed, is lost.
     pub fn deliver(&mut self, packet: Packet) -> Result<Option<NodeId>> {
         match packet {
             Packet::Peer(from, to, message) => {
-                let message = PeerMessage::from_frame(message.to_frame())?;
+                let message = self.carry(message)?;
+                let lanes = match message.body {
+                    PeerBody::Lane { lane, .. } => lane.index()..lane.index() + 1,
+                    _ => 0..0,
+                };
                 self.with_shard(to, |shard, now| shard.handle_peer(now, from, message));
-                self.follow(to)?;
+                // The step that comes next looks at every lane.
+                self.follow(to, lanes)?;
                 Ok(Some(to))
             }
             Packet::Request(to, connection, batch) => {
                 if let Some(_) = self.client_on(to, connection)
-                    && let Request::Batch(batch) =
-                        Request::from_frame(Request::Batch(batch).to_frame())?
+                    && let Request::Batch(batch) = self.carry(Request::Batch(batch))?
                 {
                     self.with_shard(to, |shard, now| shard.handle_batch(now, connection, batch));
                 }
@@ -312,7 +332,7 @@ impl World {
             }
             Packet::Response(from, connection, response) => {
                 if let Some(client) = self.client_on(from, connection) {
-                    let response = Response::from_frame(response.to_frame())?;
+                    let response = self.carry(response)?;
                     let batches = self.clients[client].receive(response, &mut self.history)?;
                     self.send(client, batches);
                 }
@@ -352,11 +372,20 @@ impl World {
         place
     }
 
-    /// Explains what a node has done since the last look as steps of Paxos.
-    fn follow(&mut self, id: NodeId) -> Result<()> {
-        let lanes = self.nodes[&id].shard.iter().flat_map(Shard::lanes);
-        for (refinement, state) in self.refinements.iter_mut().zip(lanes) {
-            self.paxos_steps += refinement.step(id, state)?;
+    fn carry<M: Message>(&self, message: M) -> Result<M> {
+        match self.encodes {
+            true => Ok(M::from_frame(message.to_frame())?),
+            false => Ok(message),
+        }
+    }
+
+    /// Explains what a node has done in some lanes since the last look as steps of Paxos.
+    fn follow(&mut self, id: NodeId, lanes: impl RangeBounds<usize>) -> Result<()> {
+        let states = self.nodes[place(id)].shard.iter().flat_map(Shard::lanes);
+        for (lane, (refinement, state)) in self.refinements.iter_mut().zip(states).enumerate() {
+            if lanes.contains(&lane) {
+                self.paxos_steps += refinement.step(id, state)?;
+            }
         }
         Ok(())
     }
@@ -376,4 +405,9 @@ impl World {
             );
         }
     }
+}
+
+/// Where a node is among the nodes. The id 0 is nowhere.
+fn place(id: NodeId) -> usize {
+    usize::from(id.0).wrapping_sub(1)
 }
