@@ -15,6 +15,8 @@ fn run_seeds(seeds: std::ops::Range<u64>) {
     // A simulator that does nothing would pass as well.
     let runs = seeds.count();
     assert!(sum.paxos_steps > 100 * runs as u64, "{sum:?}");
+    assert!(sum.snapshots_installed > runs as u64 / 2, "{sum:?}");
+    assert!(sum.damage_found > runs as u64 / 2, "{sum:?}");
     assert!(sum.calls > 80 * runs, "{sum:?}");
     assert!(sum.faults > 20 * runs, "{sum:?}");
     assert!(sum.elections > 8 * runs as u64, "{sum:?}");
@@ -33,10 +35,9 @@ fn the_next_seeds_lose_nothing() {
 #[test]
 fn the_refinement_check_rejects_plain_raft() {
     let rejections = (0..40).filter_map(|seed| {
-        let mut plan = Plan::new(seed);
+        let mut plan = Plan::new(seed).with_refinement();
         let setup = &mut plan.setup;
         (setup.protocol, setup.reads) = (Protocol::Raft, Reads::ReadIndex);
-        (setup.refinement, setup.tuning.cache_bytes) = (true, usize::MAX);
         simulation::run_plan(plan, false)
             .err()
             .map(|error| format!("{error:#}"))

@@ -93,7 +93,7 @@ impl CatchUp {
             need.behind.take_if(|(stood_at, _)| *stood_at != commit);
             let (_, since) = *need.behind.get_or_insert((commit, now));
             let due = lanes.leader(now, lane).is_none() || now >= since + self.tuning.heartbeat;
-            if !due || !may_fetch || need.asked.is_some() || lanes.is_congested(lane) {
+            if !due || (has_log && !may_fetch) || need.asked.is_some() || lanes.is_congested(lane) {
                 continue;
             }
             if has_log {

@@ -12,7 +12,7 @@ use std::collections::HashMap;
 use std::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
-use rota_wire::protocol::{Batch, Entry, Origin, SessionId, Slot, Verdict, WriteId};
+use rota_wire::protocol::{Batch, Command, Entry, Origin, SessionId, Slot, Verdict, WriteId};
 
 use super::applier::Applier;
 use crate::consensus::{Lanes, Order};
@@ -53,6 +53,8 @@ pub(super) struct EarlyReplies {
     sweep_at: usize,
     /// The latest time in any slot that has been seen.
     time_ms: u64,
+    /// The latest that holds a refusal, whose few bytes may stand for thousands of outcomes.
+    refusal: Option<Slot>,
     candidates: Vec<Candidate>,
 }
 
@@ -64,6 +66,7 @@ impl EarlyReplies {
             sessions: HashMap::with_hasher(FixedState::with_seed(seed)),
             sweep_at: SWEEP_ENTRIES,
             time_ms: 0,
+            refusal: None,
             candidates: Vec::new(),
         }
     }
@@ -147,10 +150,13 @@ impl EarlyReplies {
             self.time_ms = self.time_ms.max(value.time_ms());
             for (batch, place) in value.batches().iter().zip(0..=u16::MAX) {
                 let names = batch.commands().map(|command| {
+                    if let Command::Refused { .. } = command {
+                        self.refusal = Some(slot);
+                    }
                     let hash = self.names.hasher().hash_one(command.name());
                     self.names.insert(hash, slot)
                 });
-                let conflict = names.max().flatten();
+                let conflict = names.max().flatten().max(self.refusal);
                 let Origin::Session {
                     session, sequence, ..
                 } = batch.origin()

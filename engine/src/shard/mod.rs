@@ -11,6 +11,7 @@ mod applier;
 mod archive;
 mod barrier;
 mod catch_up;
+mod clock;
 mod early;
 mod errand;
 mod interface;
@@ -35,8 +36,8 @@ use std::time::Duration;
 use rota_storage::{IoCompletion, IoRequest, Recovery};
 use rota_wire::NodeId;
 use rota_wire::protocol::{
-    Batch, Entry, Epoch, LaneId, LaneMessage, Origin, PeerBody, PeerMessage, Response, Slot,
-    Standing,
+    Batch, Entry, Epoch, LaneId, LaneMessage, Origin, Outcome, PeerBody, PeerMessage, Response,
+    Slot, Standing, Verdict,
 };
 
 use self::agreement::Agreement;
@@ -44,6 +45,7 @@ use self::applier::Applier;
 use self::archive::Archive;
 use self::barrier::Barriers;
 use self::catch_up::CatchUp;
+use self::clock::Clocks;
 use self::early::EarlyReplies;
 pub use self::interface::{ClientId, Now, Output, ShardConfig, ShardError};
 use self::journal::Journal;
@@ -85,6 +87,7 @@ pub struct Shard {
     upkeep: Upkeep,
     space: Space,
     agreement: Agreement,
+    clocks: Clocks,
     heartbeat_due: Duration,
     phase: Phase,
     /// Whether the last step left something that can be done at once.
@@ -126,7 +129,7 @@ impl Shard {
             members,
         };
         let tuning = config.tuning;
-        let (rebuilt, mut log) = recovery::recover(&config, group.clone(), recovery, machine)?;
+        let (rebuilt, log) = recovery::recover(&config, group.clone(), recovery, machine)?;
         let Rebuilt {
             mut lanes,
             index,
@@ -137,7 +140,6 @@ impl Shard {
             promises,
             cut_off,
         } = rebuilt;
-        log.reserve_for_snapshot(history.latest().file.map_or(0, |file| file.bytes()));
         optimisation
             .into_iter()
             .for_each(|optimisation| lanes.add(optimisation));
@@ -158,6 +160,7 @@ impl Shard {
             transfers: Transfers::new(rng.u64(..)),
             upkeep: Upkeep::new(now.monotonic, history, scrubbed, rng.u64(..)),
             space: Space::default(),
+            clocks: Clocks::default(),
             phase: Phase::Running,
             unfinished: false,
             hopeless_since: None,
@@ -175,6 +178,9 @@ impl Shard {
             return;
         }
         let PeerMessage { horizon, body, .. } = message;
+        if let PeerBody::Progress(progress) = &body {
+            self.clocks.hear(now, from, progress.unix_ms);
+        }
         let now = now.monotonic;
         self.lanes.observe(horizon);
         match body {
@@ -287,6 +293,17 @@ impl Shard {
         self.reads.set_blocked(client, blocked);
     }
 
+    /// Whether this shard has found its disk full.
+    pub fn is_disk_full(&self) -> bool {
+        self.journal.log.full().is_some()
+    }
+
+    /// Says whether another shard of this node has. That one has given up its reserve, and this one must
+    /// not fill the space.
+    pub fn set_neighbour_full(&mut self, full: bool) {
+        self.space.neighbour_full = full;
+    }
+
     /// The disk has completed a request from [`Self::poll_io`].
     pub fn handle_io(&mut self, completion: IoCompletion) -> Result<(), ShardError> {
         Ok(self.journal.log.handle_io(completion)?)
@@ -389,6 +406,8 @@ impl Shard {
     fn set_connected(&mut self, now: Now, peer: NodeId, connected: bool) {
         if self.links.is_peer(peer) {
             self.links.set_connected(peer, connected);
+            self.links
+                .send(peer, PeerBody::Progress(self.progress(now)));
             self.lanes.set_connected(now.monotonic, peer, connected);
             self.writes.link_reset(peer);
             self.transfers.link_reset(peer);
@@ -399,8 +418,8 @@ impl Shard {
         let (time, tuning) = (now.monotonic, &self.config.tuning);
         let news = (self.space).update(time, &self.group, tuning, &mut self.journal, &self.links);
         let mut disk = self.journal.health(time);
-        disk.backlogged |= self.space.sits_out;
-        disk.stalled |= self.space.sits_out;
+        let aside = self.space.sits_out || self.makes_way(time);
+        (disk.backlogged, disk.stalled) = (disk.backlogged || aside, disk.stalled || aside);
         disk.mending = self.archive.wants.first_loss().is_some();
         self.lanes.set_disk(disk);
         let lagging = self.archive.is_behind() || self.links.may_bring(time, self.lanes.frontier());
@@ -408,8 +427,9 @@ impl Shard {
         let beat = news || time >= self.heartbeat_due;
         if beat {
             self.check_hope(now)?;
-            self.heartbeat(time);
+            self.heartbeat(now);
         }
+        let now = self.clocks.correct(now, self.group.majority());
         loop {
             self.release_durable(time);
             // Applying comes first so that the optimisation judges the lanes on all that has arrived,
@@ -435,17 +455,19 @@ impl Shard {
         Ok(())
     }
 
-    fn heartbeat(&mut self, now: Duration) {
+    fn heartbeat(&mut self, now: Now) {
+        let (progress, now) = (self.progress(now), now.monotonic);
         self.heartbeat_due = now + self.config.tuning.heartbeat;
         for peer in self.group.peers() {
             self.lanes.heartbeat(now, peer);
         }
-        self.links.broadcast(&PeerBody::Progress(self.progress()));
+        self.links.broadcast(&PeerBody::Progress(progress));
         self.writes.resend_overdue(now);
         self.writes.reassure(now, &mut self.links);
         self.barriers.ask_everyone(&mut self.links);
         self.reads.expire(now);
-        if self.space.sits_out && self.lanes.horizon() >= Some(self.lanes.frontier()) {
+        let stuck = self.space.sits_out || self.space.stranded;
+        if stuck && self.lanes.horizon() >= Some(self.lanes.frontier()) {
             let waiting: BTreeSet<_> = self.writes.clients().chain(self.reads.clients()).collect();
             waiting.into_iter().for_each(|client| self.send_on(client));
         }
@@ -483,19 +505,22 @@ impl Shard {
         while !self.archive.is_behind()
             && let Some((slot, value)) = self.lanes.next_value()
         {
-            let location = self.journal.index.location(slot.lane, slot.round);
+            let (location, mut trimmed) =
+                (self.journal.index.location(slot.lane, slot.round), false);
             (self.applier).apply(
                 (slot, &value),
                 location,
                 &mut self.archive,
                 |batch, verdict| {
                     self.reads.written(batch);
+                    trimmed |= is_trim(batch, &verdict);
                     self.barriers.applied(batch);
                     if let Some(id) = batch.origin().write_id() {
                         self.writes.decided(now, &mut self.links, id, verdict);
                     }
                 },
             );
+            self.archive.surprises += u64::from(trimmed);
             self.agreement.record(self.applier.hash());
         }
     }
@@ -542,4 +567,11 @@ impl Shard {
             },
         );
     }
+}
+
+/// Whether a client has trimmed a stream, and so may be waiting for the space.
+fn is_trim(batch: &Batch, verdict: &Verdict) -> bool {
+    let trimmed = |outcome: &Outcome| matches!(outcome, Outcome::Trimmed(_));
+    matches!(verdict, Verdict::Applied(outcomes) if outcomes.iter().any(trimmed))
+        && matches!(batch.origin(), Origin::Session { .. })
 }

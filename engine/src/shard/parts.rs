@@ -20,6 +20,8 @@ pub(super) struct Parts<'a> {
     pub journal: &'a mut Journal,
     pub archive: &'a mut Archive,
     pub links: &'a mut Links,
+    /// Whether the node's disk is full.
+    pub full: bool,
     /// Set by whoever stops only to give the rest a turn.
     pub unfinished: bool,
 }

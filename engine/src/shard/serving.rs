@@ -1,5 +1,7 @@
 //! The second half of a step: readers, peers that are behind, and the background work.
 
+use std::time::Duration;
+
 use rota_storage::StoredFile;
 use rota_wire::protocol::{Message, Standing};
 
@@ -19,6 +21,7 @@ macro_rules! parts {
             journal: &mut $shard.journal,
             archive: &mut $shard.archive,
             links: &mut $shard.links,
+            full: $shard.space.full,
             unfinished: false,
         }
     };
@@ -35,9 +38,9 @@ impl Shard {
         let (history, cut_off) = (&mut self.upkeep.history, parts.journal.is_cut_off());
         self.catch_up.serve(parts, history);
         let may_fetch = self.space.may_fetch(parts.journal);
-        if let Some(source) = self.catch_up.ask(time, parts.lanes, parts.links, may_fetch)
-            && !self.space.full
-        {
+        let source = self.catch_up.ask(time, parts.lanes, parts.links, may_fetch);
+        self.space.stranded = self.space.full && (source.is_some() || !may_fetch);
+        if let Some(source) = source.filter(|_| !self.space.full) {
             self.transfers.start(parts, source);
         }
         let may_install = !cut_off && !self.upkeep.is_checkpointing();
@@ -49,9 +52,8 @@ impl Shard {
         }
 
         let damaged = cut_off || parts.lanes.standing() == Standing::Damaged;
-        let rebuilding = damaged || self.transfers.source().is_some();
         let may_propose = !self.writes.holds(self.upkeep.proposal());
-        if let Some(expiries) = self.upkeep.step(parts, rebuilding, may_propose) {
+        if let Some(expiries) = self.upkeep.step(parts, damaged, may_propose) {
             self.writes.accept(time, None, expiries);
             parts.unfinished = true;
         }
@@ -59,6 +61,10 @@ impl Shard {
         if beat {
             parts.archive.tidy(parts.applier.machine());
             self.upkeep.history.prune(parts);
+            parts
+                .journal
+                .log
+                .reserve_for_snapshot(parts.applier.machine().memory_bytes());
             // A damaged node deletes nothing until it is whole.
             if !damaged {
                 self.upkeep.sweep(parts, self.transfers.file());
@@ -95,7 +101,7 @@ impl Shard {
             self.agreement.record(self.applier.hash());
         }
         let chosen = marks.iter().map(|mark| mark.chosen).collect();
-        self.upkeep.history.restart(file, record, chosen);
+        self.upkeep.installed(file, record, chosen);
         self.catch_up.forget_orders();
         // Their slots may be among those that the snapshot stands for.
         self.writes.resend_all();
@@ -108,6 +114,16 @@ impl Shard {
             self.config.shard,
             self.lanes.frontier()
         );
+    }
+
+    /// A peer may hold a lost record in an entry that it cannot apply while this node leads, and has
+    /// only a snapshot to offer. So a node that nobody can help first makes way.
+    pub(super) fn makes_way(&self, now: Duration) -> bool {
+        let patience = self.config.tuning.repair_patience();
+        let early = self
+            .hopeless_since
+            .is_some_and(|since| now < since + patience / 2);
+        early && self.group.members.len() > 1
     }
 
     /// Fails once it has seemed for long that no node has what this one has lost.

@@ -15,7 +15,12 @@ use crate::consensus::{Group, Tuning};
 
 #[derive(Debug, Default)]
 pub(super) struct Space {
+    /// Whether this shard's disk is full, or that of another shard of this node.
     pub full: bool,
+    pub neighbour_full: bool,
+    /// Whether it is full and so far behind that it cannot catch up.
+    pub stranded: bool,
+    own_full: bool,
     pub sits_out: bool,
     pub refuses: bool,
     /// How much has been fetched since the disk filled.
@@ -34,19 +39,20 @@ impl Space {
         links: &Links,
     ) -> bool {
         let full = journal.log.full();
-        let changed = self.full != full.is_some();
+        let own_changed = std::mem::replace(&mut self.own_full, full.is_some()) != full.is_some();
         match full {
-            Some(cause) if changed => {
+            Some(cause) if own_changed => {
                 tracing::warn!("{cause}. Until then this node takes no more data")
             }
-            None if changed => tracing::info!("the disk has room again"),
+            None if own_changed => tracing::info!("the disk has room again"),
             _ => {}
         }
-        self.full = full.is_some();
+        let full = self.own_full || self.neighbour_full;
+        let changed = std::mem::replace(&mut self.full, full) != full;
         if changed {
             self.fetched_bytes = 0;
         }
-        if self.full && now >= self.retry_due {
+        if self.own_full && now >= self.retry_due {
             self.retry_due = now + tuning.election_timeout;
             journal.log.retry_space();
         }
@@ -85,13 +91,16 @@ pub(super) fn without_growth(batch: Batch) -> Batch {
     if !batch.commands().any(|command| grows(&command)) {
         return batch;
     }
-    let mut builder = BatchBuilder::default();
-    for command in batch.commands() {
-        match grows(&command) {
-            true => builder.push(Command::Refused {
+    let (mut builder, mut commands) = (BatchBuilder::default(), batch.commands().peekable());
+    while let Some(command) = commands.next() {
+        if grows(&command) {
+            let count = 1 + std::iter::from_fn(|| commands.next_if(grows)).count() as u16;
+            builder.push(Command::Refused {
                 name: command.name(),
-            }),
-            false => builder.push_with(command),
+                count,
+            });
+        } else {
+            builder.push_with(command);
         }
     }
     builder.finish(batch.origin())

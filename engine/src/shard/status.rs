@@ -25,6 +25,8 @@ impl Shard {
         status.disk_full = self.journal.log.full().map(ToString::to_string);
         status.repairing =
             (self.journal.doubt().or(self.archive.wants.first_loss())).map(String::from);
+        let full = self.links.reports(now).filter(|(_, peer)| peer.disk_full);
+        status.peers_full = full.map(|(peer, _)| peer).collect();
         status.damage_found = self.archive.damage_found;
         status.transfer_from = self.transfers.source();
         status.snapshots_installed = self.snapshots_installed;
@@ -39,7 +41,7 @@ impl Shard {
         status
     }
 
-    pub(super) fn progress(&self) -> Progress {
+    pub(super) fn progress(&self, now: Now) -> Progress {
         let (lanes, history) = (&self.lanes, &self.upkeep.history);
         let oldest = |lane| lanes.log(lane).start().min(history.oldest_round(lane));
         Progress {
@@ -49,6 +51,7 @@ impl Shard {
             disk_full: self.space.full,
             standing: lanes.standing(),
             state: self.applier.hash(),
+            unix_ms: now.unix_ms,
         }
     }
 }

@@ -57,6 +57,7 @@ pub(super) struct Writes {
     log_moved: Duration,
     overtaking: Duration,
     reassure_due: Duration,
+    refusal_due: Duration,
     latency_us: Histogram<u64>,
 }
 
@@ -75,6 +76,7 @@ impl Writes {
             log_moved: Duration::ZERO,
             overtaking: Duration::ZERO,
             reassure_due: Duration::ZERO,
+            refusal_due: Duration::ZERO,
             latency_us: Histogram::new_with_max(3_600_000_000, 2).expect("the bounds are valid"),
         }
     }
@@ -239,7 +241,9 @@ impl Writes {
 
     /// Proposes or forwards what is queued. A slot takes what has arrived: there is no linger timer,
     /// so a batch grows only while the window, or the processor, is busy with earlier ones.
-    /// With `no_space`, what would add data is proposed as its own refusal.
+    ///
+    /// With `no_space`, what would add data is proposed as its own refusal. Even those take space, so
+    /// they go at the pace of the heartbeat.
     pub fn dispatch(&mut self, now: Now, lanes: &mut Lanes, links: &mut Links, no_space: bool) {
         self.route = Route::choose(now.monotonic, self.me, lanes, links, self.used_route);
         if self.forwarded_bytes > 0 && !matches!(self.route, Some(Route::Local(..))) {
@@ -254,7 +258,8 @@ impl Writes {
         }
         while !self.queue.is_empty() {
             if let Route::Local(lane, _) = route
-                && !lanes.may_propose(now.monotonic, lane)
+                && (!lanes.may_propose(now.monotonic, lane)
+                    || (no_space && now.monotonic < self.refusal_due))
             {
                 return;
             }
@@ -263,6 +268,7 @@ impl Writes {
                 _ if batches.is_empty() => {}
                 Route::Local(lane, _) => {
                     if no_space {
+                        self.refusal_due = now.monotonic + self.tuning.heartbeat / 2;
                         batches = batches.into_iter().map(without_growth).collect();
                     }
                     lanes.propose(now.monotonic, lane, Value::new(now.unix_ms, batches));

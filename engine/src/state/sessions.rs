@@ -199,7 +199,7 @@ impl Sessions {
     /// and carry no later time than `time_ms`.
     pub fn outlasts(&self, id: SessionId, log_bytes: usize, time_ms: u64) -> bool {
         // A batch weighs at least half a session in the log, and adds here at most twice its weight
-        // there. Besides, it may move one older session out of harm's way.
+        // there, unless it is a refusal. Besides, it may move one older session out of harm's way.
         let added = 2 * log_bytes;
         let older_needed = 2 * added.div_ceil(SESSION_WEIGHT);
         let session = self.sessions.get(&id);

@@ -57,11 +57,18 @@ impl Totals {
     }
 
     fn print(&self) {
-        println!("protocol               seeds       calls      faults   elections  Paxos steps");
+        println!(
+            "protocol               seeds       calls      faults   elections   snapshots      damage  Paxos steps"
+        );
         let row = |name: &str, seeds: u64, sum: Report| {
             println!(
-                "{name:<18} {seeds:>9} {:>11} {:>11} {:>11} {:>12}",
-                sum.calls, sum.faults, sum.elections, sum.paxos_steps
+                "{name:<18} {seeds:>9} {:>11} {:>11} {:>11} {:>11} {:>11} {:>12}",
+                sum.calls,
+                sum.faults,
+                sum.elections,
+                sum.snapshots_installed,
+                sum.damage_found,
+                sum.paxos_steps
             );
         };
         let mut all = Report::default();

@@ -19,6 +19,9 @@ pub(super) fn setups(mut line: Line<'_>) -> Result<Vec<Setup>> {
     let nodes = line.option("nodes")?.unwrap_or(3);
     let drift = line.option("drift")?.unwrap_or(false);
     let refinement = line.option("refinement")?.unwrap_or(false);
+    if refinement {
+        tuning.snapshot_interval = std::time::Duration::MAX;
+    }
     let protocols = line.list("protocol")?.unwrap_or(Protocol::ALL.to_vec());
     let modes = line.list("reads")?.unwrap_or(vec![Reads::default()]);
     line.finish()?;

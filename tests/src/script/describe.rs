@@ -34,6 +34,9 @@ pub(super) fn call(call: &Call) -> String {
         Some(Reply::Records(records, _)) if !records.is_empty() => quoted(records),
         Some(Reply::Value(Some(value))) => format!("{value:?}"),
         Some(Reply::Records(..) | Reply::Value(None)) => "nothing".into(),
+        Some(Reply::TrimmedTo(start)) => format!("trimmed to {start}"),
+        Some(Reply::BeyondEnd(end)) => format!("it ends at {end}"),
+        Some(Reply::DiskFull) => "disk full".into(),
         Some(Reply::Stored) => "done".into(),
         Some(Reply::Changed(changed)) => changed.to_string(),
     };

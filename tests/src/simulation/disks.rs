@@ -41,7 +41,13 @@ impl Disks {
     }
 
     /// Does it to `node`, or to a frail one if it is damage, and says what.
-    pub fn strike(&mut self, fault: DiskFault, node: NodeId, world: &mut World, rng: &mut Rng) -> Result<String> {
+    pub fn strike(
+        &mut self,
+        fault: DiskFault,
+        node: NodeId,
+        world: &mut World,
+        rng: &mut Rng,
+    ) -> Result<String> {
         let frail = rng.choice(self.frail.iter().copied());
         Ok(match (fault, frail) {
             (DiskFault::Full, _) => fill(node, world, rng),
@@ -69,18 +75,32 @@ impl Disks {
                 if restart {
                     world.start(node)?;
                 }
-                format!("node {node}{}: {what}", if restart { " restarts" } else { "" })
+                format!(
+                    "node {node}{}: {what}",
+                    if restart { " restarts" } else { "" }
+                )
             }
         })
     }
 
-    fn damage(&mut self, fault: DiskFault, node: NodeId, manifest: bool, world: &mut World, rng: &mut Rng) -> String {
+    fn damage(
+        &mut self,
+        fault: DiskFault,
+        node: NodeId,
+        manifest: bool,
+        world: &mut World,
+        rng: &mut Rng,
+    ) -> String {
         let disk = world.damaged_disk(node);
         let blocks_of = |name: String| (disk.written_blocks(&name), name);
         let mut files: Vec<_> = disk.file_names().into_iter().map(blocks_of).collect();
-        files.retain(|(blocks, name)| !blocks.is_empty() && (manifest || !name.starts_with("promises")));
+        files.retain(|(blocks, name)| {
+            !blocks.is_empty() && (manifest || !name.starts_with("promises"))
+        });
         // The end of the log is where damage is hardest to tell from a torn write.
-        let last = files.iter().rfind(|(blocks, name)| name.ends_with(".log") && blocks.len() > 1);
+        let last = files
+            .iter()
+            .rfind(|(blocks, name)| name.ends_with(".log") && blocks.len() > 1);
         let Some((blocks, name)) = last.filter(|_| rng.bool()).or(rng.choice(&files)) else {
             return "nothing is left to damage".into();
         };
@@ -118,6 +138,8 @@ fn fill(node: NodeId, world: &mut World, rng: &mut Rng) -> String {
     }
 }
 
-fn make_room(world: &mut World) {
-    world.ids().for_each(|id| world.disk_mut(id).set_capacity(None));
+pub(super) fn make_room(world: &mut World) {
+    world
+        .ids()
+        .for_each(|id| world.disk_mut(id).set_capacity(None));
 }

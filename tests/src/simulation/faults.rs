@@ -5,6 +5,7 @@ use fastrand::Rng;
 use rota_wire::NodeId;
 use rota_wire::protocol::LaneId;
 
+use super::disks::{DiskFault, Disks};
 use super::network::Shape;
 use super::plan::{pick, up_to};
 use super::schedule::Weather;
@@ -23,6 +24,8 @@ enum Fault {
     HungDisk,
     Reconnection,
     Campaign,
+    Shutdown,
+    Disk(DiskFault),
 }
 
 /// Each fault's usual share.
@@ -37,25 +40,43 @@ const WEIGHTS: [(Fault, usize); 8] = [
     (Fault::Campaign, 6),
 ];
 
+/// The shares in a run that has these too.
+const DISK_WEIGHTS: [(Fault, usize); 7] = [
+    (Fault::Shutdown, 2),
+    (Fault::Disk(DiskFault::FailedWrite), 1),
+    (Fault::Disk(DiskFault::FailedSync), 1),
+    (Fault::Disk(DiskFault::Full), 3),
+    (Fault::Disk(DiskFault::FailedRead), 1),
+    (Fault::Disk(DiskFault::FlippedByte), 7),
+    (Fault::Disk(DiskFault::LostFile), 2),
+];
+
 /// One run's mixture. Each run leaves some faults out and has others in excess, since a bug may need
 /// one kind three times in a row, with no other to clear it away.
-pub(super) struct Faults(Vec<Fault>);
+pub(super) struct Faults {
+    mixture: Vec<Fault>,
+    disks: Disks,
+}
 
 impl Faults {
-    pub fn new(rng: &mut Rng) -> Self {
+    pub fn new(world: &World, disk_faults: bool, rng: &mut Rng) -> Self {
         let mut mixture = vec![Fault::Restart];
-        for (fault, weight) in WEIGHTS {
+        for (fault, weight) in WEIGHTS
+            .into_iter()
+            .chain(DISK_WEIGHTS.into_iter().filter(|_| disk_faults))
+        {
             mixture.extend(std::iter::repeat_n(
                 fault,
                 weight * pick(rng, &[0, 1, 1, 3]),
             ));
         }
-        Self(mixture)
+        let disks = Disks::new(world, rng);
+        Self { mixture, disks }
     }
 
     /// Does one bad thing, or undoes one, and says what. A `target` must be up.
     pub fn strike(
-        &self,
+        &mut self,
         world: &mut World,
         weather: &mut Weather,
         target: Option<NodeId>,
@@ -85,7 +106,7 @@ impl Faults {
         let failure = pick(rng, &[Failure::Kill, Failure::PowerCut, Failure::PowerCut]);
         let timeout = world.setup().tuning.election_timeout;
         let until = world.now + up_to(rng, timeout * HOLD_MAX);
-        Ok(match (pick(rng, &self.0), other) {
+        Ok(match (pick(rng, &self.mixture), other) {
             (Fault::Crash, _) => {
                 world.fail(node, failure);
                 format!("{failure:?} of node {node}")
@@ -95,6 +116,19 @@ impl Faults {
                 world.start(node)?;
                 format!("{failure:?} and restart of node {node}")
             }
+            (Fault::Shutdown, _) => {
+                let steps_max = if rng.bool() {
+                    usize::MAX
+                } else {
+                    rng.usize(..30)
+                };
+                let clean = world.shut_down(node, steps_max)?;
+                format!(
+                    "node {node} shuts down{}",
+                    if clean { "" } else { ", and is killed" }
+                )
+            }
+            (Fault::Disk(fault), _) => self.disks.strike(fault, node, world, rng)?,
             (Fault::Blackout, _) => {
                 restart_all(world)?;
                 "power cut of every node".into()

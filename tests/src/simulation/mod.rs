@@ -3,6 +3,8 @@
 //! A run ends with a power cut of every node, after which every node must serve all that was
 //! acknowledged. The same seed always gives the same run.
 
+mod disks;
+mod ending;
 mod faults;
 mod network;
 mod plan;
@@ -13,7 +15,7 @@ use std::ops::AddAssign;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use fastrand::Rng;
 use rota_wire::NodeId;
 
@@ -21,16 +23,14 @@ use self::faults::Faults;
 pub use self::plan::Plan;
 use self::plan::{pick, up_to};
 use self::schedule::Schedule;
-use crate::world::{Action, Reply, Text, World};
+use crate::world::{Action, Reply, Tally, Text, World};
 
 /// How often the clients act in an election timeout, at the least.
 const BEATS: u32 = 8;
-/// How soon after the last fault every call must have its reply.
-const RECOVERY_MAX: Duration = Duration::from_secs(15);
-/// How soon after that every owner must have its lane back, which covers the longest back-off.
-const COMEBACK_MAX: Duration = Duration::from_secs(40);
 
 const STREAMS: [&str; 2] = ["orders", "events"];
+/// The retention that the second stream may be given: a few records.
+const KEPT_BYTES: u64 = 40;
 const KEYS: [&str; 3] = ["x", "y", "z"];
 
 /// What a run did.
@@ -42,6 +42,10 @@ pub struct Report {
     pub faults: usize,
     /// How many elections the lanes saw.
     pub elections: u64,
+    /// How many snapshots the nodes took from one another.
+    pub snapshots_installed: u64,
+    /// How often they found damage.
+    pub damage_found: u64,
     /// How many steps of Paxos the run was checked as, if it was.
     pub paxos_steps: u64,
     /// When it ended.
@@ -53,6 +57,8 @@ impl AddAssign for Report {
         self.calls += other.calls;
         self.faults += other.faults;
         self.elections += other.elections;
+        self.snapshots_installed += other.snapshots_installed;
+        self.damage_found += other.damage_found;
         self.paxos_steps += other.paxos_steps;
         self.simulated += other.simulated;
     }
@@ -93,6 +99,8 @@ struct Simulation {
     world: World,
     schedule: Schedule,
     habits: Vec<Habit>,
+    /// The clients that stay with one node: the readers, and those that read everything at the end.
+    pinned: Vec<(usize, NodeId)>,
     rng: Rng,
 }
 
@@ -112,6 +120,9 @@ impl Simulation {
             world,
             schedule,
             habits,
+            pinned: (plan.clients..)
+                .zip((1..=plan.readers() as u16).map(NodeId))
+                .collect(),
             rng,
         })
     }
@@ -119,28 +130,35 @@ impl Simulation {
     fn run(mut self) -> Result<Report> {
         let faults = self.fault_phase()?;
 
-        self.note("the faults end");
-        self.schedule.weather.lossy = false;
-        self.schedule.weather.cuts.clear();
-        faults::start_all(&mut self.world)?;
-        self.finish_calls()?;
-        self.wait(
-            COMEBACK_MAX,
-            "every lane to be led by its owner",
-            Self::owners_lead,
-        )?;
-
+        self.liveness_phase()?;
         self.note("power cut of every node");
         faults::restart_all(&mut self.world)?;
-        self.read_everything()?;
+        let ends = self.read_everything()?;
+        if self.plan.checks_space {
+            self.trim_everything(ends)?;
+        }
         self.world.history.check()?;
 
-        let first = self.world.shard(NodeId(1)).context("node 1 is down")?;
-        let elections = first.lanes().map(|lane| lane.term.number).sum();
+        let terms = |id| {
+            Some(
+                self.world
+                    .shard(id)?
+                    .lanes()
+                    .map(|lane| lane.term.number)
+                    .sum(),
+            )
+        };
+        let elections = self.world.ids().find_map(terms).unwrap_or(0);
+        let Tally {
+            snapshots_installed,
+            damage_found,
+        } = self.world.tally();
         Ok(Report {
             calls: self.world.history.calls().len(),
             faults,
             elections,
+            snapshots_installed,
+            damage_found,
             paxos_steps: self.world.paxos_steps,
             simulated: self.world.now,
         })
@@ -148,7 +166,10 @@ impl Simulation {
 
     /// Returns how many faults and repairs there were.
     fn fault_phase(&mut self) -> Result<usize> {
-        let (mixture, mut faults) = (Faults::new(&mut self.rng), 0);
+        let (mut mixture, mut faults) = (
+            Faults::new(&self.world, self.plan.disk_faults, &mut self.rng),
+            0,
+        );
         let mut next_fault = up_to(&mut self.rng, self.plan.fault_gap);
         self.schedule.weather.lossy = true;
         while self.world.now < self.plan.fault_phase {
@@ -195,13 +216,12 @@ impl Simulation {
     /// nodes. Once the faults are over they stay put, so that a stuck node cannot go unnoticed.
     fn beat(&mut self, restless: bool) -> Result<()> {
         let (now, timeout) = (self.world.now, self.plan.setup.tuning.election_timeout);
-        for (client, habit) in self.habits.iter_mut().enumerate() {
-            if let Some(place) = client.checked_sub(self.plan.clients) {
-                if self.world.clients[client].connection.is_none() {
-                    self.world.connect(client, NodeId(place as u16 + 1));
-                }
-                continue;
+        for &(client, node) in &self.pinned {
+            if self.world.clients[client].connection.is_none() {
+                self.world.connect(client, node);
             }
+        }
+        for (client, habit) in self.habits.iter_mut().enumerate().take(self.plan.clients) {
             let outstanding = self.world.clients[client].outstanding();
             if outstanding == 0 || outstanding < habit.outstanding {
                 habit.progress = now;
@@ -265,6 +285,10 @@ impl Simulation {
         );
         let action = match write.and_then(|write| write.reply.as_ref()) {
             Some(&Reply::Offset(from)) => Action::Read { from, wait: false },
+            _ if STREAMS.contains(&&*name) => Action::Read {
+                from: 0,
+                wait: false,
+            },
             _ => Action::Get,
         };
         self.world.call(reader, &name, action);
@@ -274,7 +298,9 @@ impl Simulation {
         let (rng, calls) = (&mut self.rng, self.world.history.calls());
         let (stream, key) = (pick(rng, &STREAMS), pick(rng, &KEYS));
         let unique = |part| Text::from(format!("{}.{part}", calls.len()));
-        match rng.u32(..12) {
+        match rng.u32(..13) {
+            12 if stream == STREAMS[1] && rng.bool() => (stream, Action::Retain(KEPT_BYTES)),
+            12 => (stream, Action::Trim(rng.u64(..=calls.len() as u64 / 8))),
             0..=3 => (
                 stream,
                 Action::Append((0..rng.u32(1..=3)).map(unique).collect()),
@@ -298,76 +324,5 @@ impl Simulation {
                 (key, Action::Swap(guess, unique(0)))
             }
         }
-    }
-
-    fn wait(&mut self, limit: Duration, what: &str, done: impl Fn(&Self) -> bool) -> Result<()> {
-        let deadline = self.world.now + limit;
-        while !done(self) {
-            ensure!(self.world.now < deadline, "waited {limit:?} for {what}");
-            self.beat(false)?;
-        }
-        Ok(())
-    }
-
-    fn finish_calls(&mut self) -> Result<()> {
-        let idle = |this: &Self| {
-            this.world
-                .clients
-                .iter()
-                .all(|client| client.outstanding() == 0)
-        };
-        self.wait(RECOVERY_MAX, "the clients' replies", idle)
-    }
-
-    fn owners_lead(&self) -> bool {
-        // A status is slow to make, and no use while a lane is without its leader.
-        let leads = |id| self.world.lanes_led(id) > 0;
-        let all_own = self.plan.setup.protocol.takes_turns();
-        if all_own && !self.world.ids().all(leads) {
-            return false;
-        }
-        self.world.ids().all(|id| {
-            let status = self
-                .world
-                .shard(id)
-                .map(|shard| shard.status(self.world.clock(id)));
-            status.is_some_and(|status| {
-                status.lanes.iter().all(|lane| {
-                    lane.leader.is_some()
-                        && lane.owner.is_none_or(|owner| lane.leader == Some(owner))
-                })
-            })
-        })
-    }
-
-    /// These reads go into the history, so its check compares them with all that was acknowledged.
-    fn read_everything(&mut self) -> Result<()> {
-        let mut unread = Vec::new();
-        for node in self.world.ids() {
-            let client = self.world.add_client();
-            self.world.connect(client, node);
-            for key in KEYS {
-                self.world.call(client, key, Action::Get);
-            }
-            unread.extend(STREAMS.map(|stream| (client, stream, 0)));
-        }
-        while !unread.is_empty() {
-            let read = |&(client, stream, from): &_| {
-                self.world
-                    .call(client, stream, Action::Read { from, wait: false })
-            };
-            let mut calls = unread.iter().map(read).collect::<Vec<_>>().into_iter();
-            self.finish_calls()?;
-            unread.retain_mut(|(_, _, from)| {
-                let call = calls.next().expect("there is a call for each");
-                let Some(Reply::Records(records, _)) = &self.world.history.calls()[call].reply
-                else {
-                    return false;
-                };
-                *from += records.len() as u64;
-                !records.is_empty()
-            });
-        }
-        Ok(())
     }
 }

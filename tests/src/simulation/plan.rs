@@ -50,6 +50,10 @@ pub struct Plan {
     pub fault_phase: Duration,
     /// Whether every packet goes by way of its encoding, which must change nothing.
     pub encodes: bool,
+    /// Whether disks fail, fill up and lose data.
+    pub disk_faults: bool,
+    /// Whether the run ends by trimming everything, and waiting for the space.
+    pub checks_space: bool,
 }
 
 impl Plan {
@@ -80,11 +84,11 @@ impl Plan {
         // Consecutive seeds go through the combinations in turn.
         let combinations: Vec<_> = Protocol::combinations().collect();
         let (protocol, reads) = combinations[(seed % combinations.len() as u64) as usize];
-        let refinement = protocol != Protocol::Raft && rng.u32(..3) == 0;
-        if refinement {
-            (tuning.cache_bytes, tuning.reserve_rounds) =
-                (usize::MAX, tuning.reserve_rounds.min(16));
-        }
+        let refinement = protocol != Protocol::Raft && rng.u32(..5) == 0;
+        tuning.snapshot_bytes = pick(rng, &[24 << 10, 80 << 10, 1 << 20]);
+        tuning.snapshot_interval = timeout * pick(rng, &[3, 8]);
+        tuning.index_extents = pick(rng, &[3, 10, 1000]);
+        tuning.scrub_rest = timeout * pick(rng, &[4, 100]);
         // Messages grow with the square of the nodes, and with the cube where each has a lane.
         let nodes = match rng.u32(..100) {
             0..4 => 1,
@@ -112,7 +116,7 @@ impl Plan {
             segment_bytes: pick(rng, &[32 << 10, if long { 1 << 20 } else { 64 << 10 }]),
             seed: rng.u64(..),
         };
-        Self {
+        let plan = Self {
             setup,
             clients: rng.usize(2..=4),
             pipeline: rng.usize(1..=3),
@@ -128,7 +132,23 @@ impl Plan {
             fault_gap: timeout / 4 * pick(rng, &[1, 2, 4, 10]),
             fault_phase: timeout * timeouts,
             encodes: long || rng.u32(..8) == 0,
+            disk_faults: rng.u32(..4) > 0,
+            checks_space: rng.u32(..4) == 0,
+        };
+        if refinement {
+            plan.with_refinement()
+        } else {
+            plan
         }
+    }
+
+    /// The same plan, checked against Paxos. That has no snapshots, and its disks lose nothing.
+    pub fn with_refinement(mut self) -> Self {
+        let tuning = &mut self.setup.tuning;
+        (tuning.cache_bytes, tuning.reserve_rounds) = (usize::MAX, tuning.reserve_rounds.min(16));
+        (tuning.snapshot_bytes, tuning.snapshot_interval) = (u64::MAX, Duration::MAX);
+        (self.setup.refinement, self.disk_faults, self.checks_space) = (true, false, false);
+        self
     }
 }
 

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use rota_engine::shard::Shard;
 use rota_wire::NodeId;
 use rota_wire::protocol::{
-    Append, Entry, LaneId, LaneMessage, PeerBody, PeerMessage, Round, Slot, Term,
+    Append, Entry, LaneId, LaneMessage, PeerBody, PeerMessage, Progress, Round, Slot, Term,
 };
 
 use super::recorder::Applied;
@@ -26,6 +26,9 @@ pub struct Audit {
     applied: Vec<Applied>,
     /// The furthest that any replica has got.
     frontier: Slot,
+    /// The first hash that was reported after so many slots, and whether a state was made to differ.
+    hashes: BTreeMap<u64, u64>,
+    pub altered: bool,
     promised: BTreeMap<(NodeId, LaneId), Promised>,
     /// The values and skips that were ever sent in an owner's lane.
     used: BTreeMap<(LaneId, Round), Entry>,
@@ -73,6 +76,14 @@ impl Audit {
 
     /// Takes note of promises. If lanes are `owned`, no slot is ever given two different things.
     pub fn check_sent(&mut self, node: NodeId, message: &PeerMessage, owned: bool) -> Result<()> {
+        if let PeerBody::Progress(Progress { state, .. }) = message.body {
+            let first = *self.hashes.entry(state.slots).or_insert(state.hash);
+            ensure!(
+                first == state.hash || self.altered,
+                "node {node}'s state differs after {} slots",
+                state.slots
+            );
+        }
         let &PeerBody::Lane {
             lane,
             term,
@@ -99,6 +110,14 @@ impl Audit {
             _ => {}
         }
         Ok(())
+    }
+
+    /// A damaged node that says so is not held to its earlier acknowledgements, only to its terms.
+    pub fn excuse(&mut self, node: NodeId) {
+        let lanes = self
+            .promised
+            .range_mut((node, LaneId(0))..=(node, LaneId(u8::MAX)));
+        lanes.for_each(|(_, promised)| promised.accepted = None);
     }
 
     /// A recovered replica still has all that it promised and acknowledged. Unless it `refines_paxos`,

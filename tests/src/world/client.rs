@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, VecDeque};
 use anyhow::{Result, bail};
 use rota_engine::shard::ClientId;
 use rota_wire::protocol::{
-    Answer, Batch, BatchBuilder, Command, Found, Origin, Outcome, RecordKind, Response, SessionId,
-    Verdict, WriteId,
+    Answer, Batch, BatchBuilder, Command, Failure, Found, Origin, Outcome, RecordKind, Response,
+    SessionId, Verdict, WriteId,
 };
-use rota_wire::{NodeId, Offset};
+use rota_wire::{NodeId, Offset, Retention};
 
 use super::history::{Action, Call, History, Reply, Text};
 
@@ -107,6 +107,15 @@ impl Client {
                     [Outcome::Deleted(changed) | Outcome::Swapped(changed)] => {
                         Reply::Changed(changed)
                     }
+                    [Outcome::Trimmed(start)] => Reply::TrimmedTo(start.0),
+                    [Outcome::Failed(Failure::BeyondEnd(end))] => Reply::BeyondEnd(end.0),
+                    [Outcome::Failed(Failure::NoStream)] => {
+                        match history.calls()[self.writes[&sequence].0].action {
+                            Action::Trim(0) => Reply::TrimmedTo(0),
+                            _ => Reply::BeyondEnd(0),
+                        }
+                    }
+                    [Outcome::Failed(Failure::DiskFull)] => Reply::DiskFull,
                     _ => bail!("a write ended in {outcomes:?}"),
                 };
                 if let Some((place, _)) = self.writes.remove(&sequence) {
@@ -118,6 +127,7 @@ impl Client {
                 return Ok(lost.map(|(_, (_, batch))| batch.clone()).collect());
             }
             Response::Working => {}
+            Response::Busy(_) => self.connection = None,
             Response::Answer(answer) => {
                 let place = answer.id as usize;
                 if self.queries.remove(&place).is_some() {
@@ -147,6 +157,14 @@ fn encode(call: &Call, origin: Origin) -> Batch {
             limit: u32::MAX,
             wait,
         },
+        &Action::Trim(before) => Command::Trim {
+            stream: name,
+            before: Offset(before),
+        },
+        &Action::Retain(bytes) => Command::Retain {
+            stream: name,
+            retention: Retention::default().with_bytes(bytes),
+        },
         Action::Put(value) => Command::Put {
             key: name,
             value: value.as_bytes(),
@@ -175,6 +193,9 @@ fn decode(action: &Action, answer: &Answer) -> Result<Reply> {
         (Action::Read { .. }, [Found::Nothing]) => Reply::Records(Vec::new(), 0),
         (Action::Read { from, .. }, [Found::Records { first, end, .. }]) if first.0 == *from => {
             Reply::Records(items.collect(), end.0)
+        }
+        (Action::Read { .. }, [Found::Failed(Failure::TrimmedTo(start))]) => {
+            Reply::TrimmedTo(start.0)
         }
         _ => bail!("{action:?} found {:?}", answer.found),
     })

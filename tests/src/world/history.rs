@@ -22,6 +22,10 @@ pub enum Action {
         /// Whether to wait.
         wait: bool,
     },
+    /// Drops the records before this offset.
+    Trim(u64),
+    /// Has the stream keep about so many bytes. All calls on one stream must say the same.
+    Retain(u64),
     /// Sets the key.
     Put(Text),
     /// Reads the key.
@@ -46,7 +50,13 @@ pub enum Reply {
     Offset(u64),
     /// Records, and the offset at which the stream ends.
     Records(Vec<Text>, u64),
-    /// A put is done.
+    /// The stream's oldest offset, after a trim or instead of a read.
+    TrimmedTo(u64),
+    /// A trim went beyond this, the stream's end.
+    BeyondEnd(u64),
+    /// A write was refused for lack of disk space.
+    DiskFull,
+    /// A put is done, or the retention set.
     Stored,
     /// A key's value.
     Value(Option<Text>),
@@ -156,49 +166,98 @@ impl History {
 #[derive(Clone, Debug)]
 struct Object;
 
-/// An object's texts. The search copies and hashes them at every step, so both take constant time.
+/// An object's state. The search copies and hashes it at every step, so both take constant time.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-struct Texts(Arc<[Text]>);
+struct Contents {
+    texts: Arc<[Text]>,
+    /// The oldest offset. Retention moves it unseen, so here it moves when a reply shows that it has.
+    start: u64,
+    kept_bytes: Option<u64>,
+}
 
-impl Hash for Texts {
+impl Hash for Contents {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        self.0.last().hash(hasher);
+        (self.texts.last(), self.start).hash(hasher);
+    }
+}
+
+impl Contents {
+    fn with_texts(&self, texts: Arc<[Text]>) -> Self {
+        Self { texts, ..*self }
+    }
+
+    /// The stream starts at `told`, which must be `start` unless retention allows more to go.
+    fn starting_at(&self, start: u64, told: u64) -> (bool, Self) {
+        let rest = self.texts.get(told as usize..).unwrap_or_default();
+        let rest_bytes = rest.iter().map(|text| text.len() as u64 + 1).sum();
+        let expired = told > start && self.kept_bytes.is_some_and(|kept| kept <= rest_bytes);
+        (
+            told == start || expired,
+            Self {
+                start: told,
+                ..self.clone()
+            },
+        )
     }
 }
 
 impl Model for Object {
-    type State = Texts;
+    type State = Contents;
     type Op = (Action, Option<Reply>);
     type Metadata = ();
 
     fn init() -> Self::State {
-        Texts::default()
+        Contents::default()
     }
 
     fn step(state: &Self::State, (action, reply): &Self::Op) -> (bool, Self::State) {
-        let texts = &state.0;
-        let end = texts.len() as u64;
+        let (texts, end) = (&state.texts, state.texts.len() as u64);
         let is = |expected| reply.as_ref().is_none_or(|reply| *reply == expected);
-        let only = |text: &Text| Texts([text.clone()].into());
-        match action {
-            Action::Append(records) if is(Reply::Offset(end)) => {
-                (true, Texts(texts.iter().chain(records).cloned().collect()))
+        let only = |text: &Text| state.with_texts([text.clone()].into());
+        match (action, reply) {
+            (_, Some(Reply::DiskFull)) => (true, state.clone()),
+            (Action::Append(records), _) if is(Reply::Offset(end)) => (
+                true,
+                state.with_texts(texts.iter().chain(records).cloned().collect()),
+            ),
+            (Action::Read { from, .. }, &Some(Reply::TrimmedTo(told))) if *from < told => {
+                state.starting_at(state.start, told)
             }
-            Action::Append(_) => (false, state.clone()),
-            Action::Read { from, .. } => {
+            (Action::Read { from, .. }, Some(Reply::Records(records, told_end))) => {
                 let rest = texts.get(*from as usize..).unwrap_or_default();
                 // An answer may stop early, but not before its first record.
-                let fits = matches!(reply, Some(Reply::Records(records, told_end))
-                    if *told_end == end && rest.starts_with(records) && records.is_empty() == rest.is_empty());
-                (fits, state.clone())
+                let fits = rest.starts_with(records) && records.is_empty() == rest.is_empty();
+                (
+                    fits && *told_end == end && *from >= state.start,
+                    state.clone(),
+                )
             }
-            Action::Put(value) => (is(Reply::Stored), only(value)),
-            Action::Get => (is(Reply::Value(texts.first().cloned())), state.clone()),
-            Action::Delete => (is(Reply::Changed(end > 0)), Texts::default()),
-            Action::Swap(old, new) if old.as_ref() == texts.first() => {
+            (&Action::Trim(before), _) if before > end => {
+                (is(Reply::BeyondEnd(end)), state.clone())
+            }
+            (&Action::Trim(before), None) => {
+                state.starting_at(state.start.max(before), state.start.max(before))
+            }
+            (&Action::Trim(before), &Some(Reply::TrimmedTo(told))) => {
+                state.starting_at(state.start.max(before), told)
+            }
+            (Action::Append(_) | Action::Read { .. } | Action::Trim(_), _) => {
+                (false, state.clone())
+            }
+            (&Action::Retain(bytes), _) => (
+                is(Reply::Stored),
+                Contents {
+                    kept_bytes: Some(bytes),
+                    ..state.clone()
+                },
+            ),
+            (Action::Put(value), _) => (is(Reply::Stored), only(value)),
+            (Action::Get, _) => (is(Reply::Value(texts.first().cloned())), state.clone()),
+            (Action::Delete, _) => (is(Reply::Changed(end > 0)), Contents::default()),
+            (Action::Swap(old, new), _) if old.as_ref() == texts.first() => {
                 (is(Reply::Changed(true)), only(new))
             }
-            Action::Swap(..) => (is(Reply::Changed(false)), state.clone()),
+            (Action::Swap(..), _) => (is(Reply::Changed(false)), state.clone()),
         }
     }
 }
@@ -242,6 +301,36 @@ mod tests {
         history(&["a"]).unwrap();
         assert!(history(&[]).is_err());
         assert!(history(&["a", "a"]).is_err());
+    }
+
+    #[test]
+    fn a_record_that_goes_too_soon_or_comes_back_is_caught() {
+        let history = |first: (Action, Reply), reply| {
+            let append = (
+                Action::Append(vec!["a".into(), "b".into()]),
+                Reply::Offset(0),
+            );
+            one_after_another(vec![
+                append,
+                first,
+                (
+                    Action::Read {
+                        from: 0,
+                        wait: false,
+                    },
+                    reply,
+                ),
+            ])
+        };
+        let (trim, retain) = (
+            || (Action::Trim(1), Reply::TrimmedTo(1)),
+            |bytes| (Action::Retain(bytes), Reply::Stored),
+        );
+        history(trim(), Reply::TrimmedTo(1)).unwrap();
+        history(retain(2), Reply::TrimmedTo(1)).unwrap();
+        assert!(history(retain(3), Reply::TrimmedTo(1)).is_err());
+        assert!(history(trim(), Reply::TrimmedTo(2)).is_err());
+        assert!(history(trim(), Reply::Records(vec!["a".into()], 2)).is_err());
     }
 
     #[test]

@@ -4,22 +4,25 @@
 mod audit;
 mod client;
 mod history;
+mod machines;
 mod node;
 mod recorder;
 
+use std::collections::BTreeSet;
 use std::ops::RangeBounds;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use rota_engine::consensus::Optimisation;
+use anyhow::Result;
+use rota_engine::consensus::{LaneState, Optimisation};
 use rota_engine::shard::{ClientId, Now, Output, Shard, ShardConfig, Tuning};
-use rota_storage::{Disk, MemoryDisk};
+use rota_storage::Disk;
 use rota_wire::protocol::{Batch, Message, PeerBody, PeerMessage, Request, Response};
-use rota_wire::{ClusterSettings, Member, NodeId, Protocol, Reads, ShardId};
+use rota_wire::{ClusterSettings, Member, NodeId, Protocol, Reads, ShardId, ShardStatus};
 
 use self::audit::Audit;
 pub use self::client::Client;
 pub use self::history::{Action, Call, History, Reply, Text};
+pub use self::machines::Tally;
 pub use self::node::Node;
 use crate::refinement::Refinement;
 
@@ -86,7 +89,11 @@ pub struct World {
     audit: Audit,
     /// One for each lane, if they are checked.
     refinements: Vec<Refinement>,
+    /// Of the processes that have ended.
+    tally: Tally,
     connections: u64,
+    /// The connections that a node has closed.
+    closed: BTreeSet<ClientId>,
     rng: fastrand::Rng,
 }
 
@@ -124,7 +131,9 @@ impl World {
             ],
             paxos_steps: 0,
             encodes: true,
+            tally: Tally::default(),
             connections: 0,
+            closed: BTreeSet::new(),
             rng,
         };
         ids().try_for_each(|id| world.start(id))?;
@@ -146,11 +155,6 @@ impl World {
         &self.nodes[place(id)]
     }
 
-    /// A node's disk, to tamper with.
-    pub fn disk_mut(&mut self, id: NodeId) -> &mut MemoryDisk {
-        &mut self.nodes.get_mut(place(id)).expect("the node exists").disk
-    }
-
     /// A node's replica, if it is running.
     pub fn shard(&self, id: NodeId) -> Option<&Shard> {
         self.nodes[place(id)].shard.as_ref()
@@ -162,9 +166,14 @@ impl World {
             .map_or(0, |shard| shard.lanes().filter(|lane| lane.leads).count())
     }
 
+    /// Sets a node's wall clock to so long after the simulated time.
+    pub fn set_wall_clock(&mut self, id: NodeId, lead: Duration) {
+        self.nodes[place(id)].wall_clock_ms = lead.as_millis() as u64;
+    }
+
     /// A node's clocks. The wall clocks disagree by seconds.
     pub fn clock(&self, id: NodeId) -> Now {
-        let unix_ms = self.now.as_millis() as u64 + 1000 * u64::from(id.0);
+        let unix_ms = self.now.as_millis() as u64 + self.node(id).wall_clock_ms;
         let nanos = self.now.as_nanos() as u64 * self.rate_percent(id) / 100;
         Now {
             monotonic: Duration::from_nanos(nanos),
@@ -201,38 +210,31 @@ impl World {
         }
     }
 
-    /// Recovers a node that is down, and connects it to those that are up.
-    pub fn start(&mut self, id: NodeId) -> Result<()> {
-        let (now, seed) = (self.clock(id), self.rng.u64(..));
-        let node = self.nodes.get_mut(place(id)).context("no such node")?;
-        let shard = node
-            .start(now, seed, self.setup.optimisation.map(|make| make(id)))
-            .with_context(|| format!("node {id} cannot recover"))?;
-        self.audit
-            .check_recovered(id, shard, self.setup.protocol != Protocol::Raft)?;
-        for (refinement, state) in self.refinements.iter_mut().zip(shard.lanes()) {
-            refinement.recovered(id, state)?;
-        }
-        for peer in self.ids().filter(|&peer| peer != id) {
-            self.reconnect(id, peer);
-        }
-        Ok(())
+    /// A node's view of itself, if it is running.
+    pub fn status(&self, id: NodeId) -> Option<ShardStatus> {
+        self.shard(id).map(|shard| shard.status(self.clock(id)))
     }
 
-    /// Ends a node's process.
-    pub fn fail(&mut self, id: NodeId, failure: Failure) {
-        let node = self.nodes.get_mut(place(id)).expect("the node exists");
-        node.shard = None;
-        match failure {
-            Failure::Kill => node.disk.kill(),
-            Failure::PowerCut => node.disk.power_cut(),
-        }
-        for client in &mut self.clients {
-            client.connection.take_if(|(node, _)| *node == id);
-        }
-        for peer in self.ids().filter(|_| failure == Failure::Kill) {
-            self.with_shard(peer, |shard, now| shard.handle_peer_disconnected(now, id));
-        }
+    /// A few lines on each node, for the message of a failure.
+    pub fn describe(&self) -> String {
+        let node = |id| {
+            let Node {
+                disk,
+                stopped,
+                shard,
+                ..
+            } = self.node(id);
+            let lane = |LaneState { term, log, .. }| {
+                format!("{term} {}..{}..{}", log.start(), log.commit(), log.end())
+            };
+            let lanes: Vec<_> = shard.iter().flat_map(Shard::lanes).map(lane).collect();
+            format!(
+                "node {id}: {lanes:?} {:?}\n  last stopped by {stopped:?}, {} bytes in {disk:?}\n",
+                self.status(id),
+                disk.used_bytes()
+            )
+        };
+        self.ids().map(node).collect()
     }
 
     /// Replaces the connection between two nodes, if both are up.
@@ -253,7 +255,9 @@ impl World {
         self.follow(id, ..)?;
         let mut stepped = Ok(());
         self.with_shard(id, |shard, now| stepped = shard.step(now));
-        stepped?;
+        if let Err(error) = stepped {
+            return self.stopped(id, error, false);
+        }
         self.follow(id, ..)?;
         let Some(Node {
             shard: Some(shard),
@@ -286,7 +290,10 @@ impl World {
                 Output::Client(client, response) => {
                     self.sent.push(Packet::Response(id, client, response))
                 }
-                Output::Close(client) => shard.handle_client_closed(client),
+                Output::Close(client) => {
+                    self.closed.insert(client);
+                    shard.handle_client_closed(client);
+                }
             }
         }
         self.audit.check_applied(
@@ -306,7 +313,9 @@ impl World {
         }) = self.nodes.get_mut(place(id))
             && let Some(completion) = disk.poll()
         {
-            shard.handle_io(completion)?;
+            if let Err(error) = shard.handle_io(completion) {
+                self.stopped(id, error, false)?;
+            }
             return Ok(true);
         }
         Ok(false)
@@ -328,7 +337,9 @@ impl World {
                 Ok(Some(to))
             }
             Packet::Request(to, connection, batch) => {
-                if let Some(_) = self.client_on(to, connection)
+                if let Some(_) = self
+                    .client_on(to, connection)
+                    .filter(|_| !self.closed.contains(&connection))
                     && let Request::Batch(batch) = self.carry(Request::Batch(batch))?
                 {
                     self.with_shard(to, |shard, now| shard.handle_batch(now, connection, batch));

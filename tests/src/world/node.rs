@@ -5,11 +5,12 @@ use std::rc::Rc;
 
 use anyhow::Result;
 use rota_engine::consensus::Optimisation;
-use rota_engine::shard::{Now, Shard, ShardConfig};
+use rota_engine::shard::{Now, Shard, ShardConfig, ShardError};
 use rota_engine::state::Store;
 use rota_storage::{LogConfig, MemoryDisk, Recovery};
 use rota_wire::protocol::ClusterId;
 
+use super::machines::Excuses;
 use super::recorder::{Applied, Recorder};
 
 /// A machine.
@@ -20,6 +21,10 @@ pub struct Node {
     pub disk: MemoryDisk,
     /// What it has applied and the audit has not seen.
     pub(super) applied: Rc<RefCell<Vec<Applied>>>,
+    /// Why it last stopped, or refused to start, by itself.
+    pub stopped: Option<String>,
+    pub(super) excuses: Excuses,
+    pub(super) wall_clock_ms: u64,
     config: ShardConfig,
     log: LogConfig,
 }
@@ -38,6 +43,9 @@ impl Node {
         rota_storage::format(&mut disk, &log)?;
         Ok(Self {
             shard: None,
+            stopped: None,
+            excuses: Excuses::default(),
+            wall_clock_ms: 1000 * u64::from(config.node.0),
             disk,
             applied: Rc::default(),
             config,
@@ -50,7 +58,7 @@ impl Node {
         now: Now,
         seed: u64,
         optimisation: Option<Box<dyn Optimisation>>,
-    ) -> Result<&Shard> {
+    ) -> Result<&Shard, ShardError> {
         (self.config.seed, self.log.seed) = (seed, seed);
         self.applied = Rc::default();
         let machine = Box::new(Recorder::new(

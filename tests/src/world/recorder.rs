@@ -1,7 +1,7 @@
 //! The built-in state, with a record of what it is given.
 
 use std::any::Any;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use rota_engine::shard::Shard;
@@ -28,6 +28,7 @@ pub(super) struct Recorder {
     count: Option<usize>,
     /// The count that the present snapshot has yet to be given.
     unsaved: Option<usize>,
+    stutters: Cell<bool>,
 }
 
 impl Recorder {
@@ -37,14 +38,25 @@ impl Recorder {
             applied,
             count: None,
             unsaved: None,
+            stutters: Cell::new(false),
         }
     }
 }
 
+fn recorder_of(shard: &Shard) -> &Recorder {
+    let machine: &dyn Any = shard.machine();
+    machine
+        .downcast_ref()
+        .expect("a simulated node has a recorder")
+}
+
 /// How many batches a replica's state stands for.
 pub(super) fn count(shard: &Shard) -> usize {
-    let recorder = (shard.machine() as &dyn Any).downcast_ref::<Recorder>();
-    recorder.and_then(|recorder| recorder.count).unwrap_or(0)
+    recorder_of(shard).count.unwrap_or(0)
+}
+
+pub(super) fn stutter(shard: &Shard) {
+    recorder_of(shard).stutters.set(true);
 }
 
 impl StateMachine for Recorder {
@@ -62,6 +74,9 @@ impl StateMachine for Recorder {
             time_ms,
             checksum: batch.blob().checksum(),
         });
+        if self.stutters.take() {
+            self.inner.apply(position, time_ms, batch, keep);
+        }
         self.inner.apply(position, time_ms, batch, keep)
     }
 

@@ -193,8 +193,13 @@ fn check_commands(table: &ArchivedTable, bytes: &[u8]) -> Result<(), WireError> 
         Origin::Query { .. } => ensure(!table.ops.is_empty(), "a query has no commands")?,
     }
     let writes = origin.write_id().is_some();
-    let mut items = table.items(bytes);
+    let (mut items, mut results) = (table.items(bytes), 0);
     for op in table.ops.iter().map(plain::<Op>) {
+        results += op.results();
+        ensure(
+            results <= BATCH_COMMANDS_MAX,
+            "a batch has too many commands",
+        )?;
         ensure(
             op.is_write() == writes,
             "reads and writes are mixed in a batch",
@@ -302,7 +307,7 @@ impl BatchBuilder {
             Command::Expire {
                 before, grounds, ..
             } => Op::Expire { before, grounds },
-            Command::Refused { .. } => Op::Refused,
+            Command::Refused { count, .. } => Op::Refused { count },
             Command::Get { .. } => Op::Get,
             Command::Describe { .. } => Op::Describe,
             Command::Read {

@@ -82,11 +82,13 @@ pub enum Command<'a, R = Records<'a>> {
         /// What the retention is held against.
         grounds: Grounds,
     },
-    /// Takes the place of a write that there is no disk space for. The refusal goes through the log
-    /// because only the log knows whether an earlier try took effect.
+    /// Takes the place of consecutive writes that there is no disk space for, and has an outcome for
+    /// each. The refusal goes through the log because only that knows whether an earlier try took effect.
     Refused {
-        /// That write's stream or key.
+        /// The first one's stream or key.
         name: &'a [u8],
+        /// How many there are.
+        count: u16,
     },
     /// Reads a key.
     Get {
@@ -129,7 +131,7 @@ impl<'a, R> Command<'a, R> {
             | Self::Read { stream, .. }
             | Self::Describe { stream }
             | Self::Seek { stream, .. } => stream,
-            Self::Refused { name } => name,
+            Self::Refused { name, .. } => name,
             Self::Put { key, .. }
             | Self::Delete { key }
             | Self::CompareAndSet { key, .. }
@@ -219,7 +221,9 @@ pub(super) enum Op {
         before: Offset,
         grounds: Grounds,
     },
-    Refused,
+    Refused {
+        count: u16,
+    },
     Get,
     Describe,
     Read {
@@ -240,6 +244,14 @@ impl Op {
         )
     }
 
+    /// How many results it has.
+    pub(super) fn results(self) -> usize {
+        match self {
+            Self::Refused { count } => count.into(),
+            _ => 1,
+        }
+    }
+
     /// How many items follow the name.
     pub(super) fn arguments(self) -> usize {
         match self {
@@ -253,7 +265,7 @@ impl Op {
             | Self::Trim { .. }
             | Self::Retain { .. }
             | Self::Expire { .. }
-            | Self::Refused
+            | Self::Refused { .. }
             | Self::Get
             | Self::Describe
             | Self::Read { .. }
@@ -295,7 +307,7 @@ impl Op {
                 before,
                 grounds,
             },
-            Self::Refused => Command::Refused { name },
+            Self::Refused { count } => Command::Refused { name, count },
             Self::Get => Command::Get { key: name },
             Self::Describe => Command::Describe { stream: name },
             Self::Read { from, limit, wait } => Command::Read {

@@ -127,6 +127,8 @@ pub struct Progress {
     pub standing: Standing,
     /// Its state now.
     pub state: StateHash,
+    /// Its wall clock.
+    pub unix_ms: u64,
 }
 
 impl Message for PeerMessage {

@@ -39,6 +39,8 @@ pub(super) struct Archive {
     pub releases: u64,
     pub surprises: u64,
     pub damage_found: u64,
+    /// A bound on the ids of the streams that the census has met, in the state or only in the index.
+    pub streams: u64,
     /// What was wrong with the index, for the gaps that this leaves.
     index_damage: Option<String>,
     /// The shard's directory.
@@ -69,6 +71,7 @@ impl Archive {
             releases: 0,
             surprises: 0,
             damage_found: 0,
+            streams: 0,
             index_damage: None,
             label,
         }

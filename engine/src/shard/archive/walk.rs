@@ -44,6 +44,13 @@ impl Walk {
         self.skip_to(StreamId(self.stream.0 + 1), Offset(0));
     }
 
+    /// The first stream from here on that the index has anything of.
+    pub fn peek_stream(&mut self, parts: &mut Parts<'_>) -> Poll<Option<StreamId>> {
+        self.cursor.seek(Bound::Offset(self.stream, self.offset));
+        let found = (parts.archive.index).peek(&mut self.cursor, &mut parts.journal.log);
+        found.map(|found| found.map(|extent| extent.appended.stream))
+    }
+
     pub fn peek(&mut self, parts: &mut Parts<'_>) -> Poll<Next> {
         let (index, stream, from) = (&mut parts.archive.index, self.stream, self.offset);
         if let Some(extent) = index.peek_memory(stream, from) {

@@ -95,7 +95,7 @@ impl Fetch {
                 parts.archive.wants.answered(peer, stretch, None, now);
             }
         }
-        let full = parts.journal.log.full().is_some();
+        let full = parts.full;
         if (parts.archive.wants.is_empty() && !full) || self.questions.len() >= QUESTIONS_MAX {
             return;
         }
@@ -140,26 +140,19 @@ impl Fetch {
             return;
         }
         self.poll_due = parts.now.monotonic + 4 * parts.tuning.heartbeat;
-        let next = |id| {
-            parts
-                .machine()
-                .stream_from(id, false)
-                .map(|stream| stream.id)
-        };
-        let streams = std::iter::successors(next(self.poll_from), |id| next(StreamId(id.0 + 1)));
-        let nothing_of = |stream| Stretch {
-            stream,
+        let first = self.poll_from.0;
+        let end = parts
+            .archive
+            .streams
+            .max(first)
+            .min(first + Transfer::STRETCHES_MAX as u64);
+        self.poll_from = StreamId(if end < parts.archive.streams { end } else { 0 });
+        let nothing_of = |id| Stretch {
+            stream: StreamId(id),
             from: Offset(0),
             to: Offset(0),
         };
-        let stretches: Vec<_> = streams
-            .take(Transfer::STRETCHES_MAX)
-            .map(nothing_of)
-            .collect();
-        let after = stretches
-            .last()
-            .and_then(|last| next(StreamId(last.stream.0 + 1)));
-        self.poll_from = after.unwrap_or_default();
+        let stretches = (first..end).map(nothing_of).collect();
         self.ask(parts, peer, stretches);
     }
 

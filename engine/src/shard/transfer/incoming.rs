@@ -105,7 +105,7 @@ impl Incoming {
     pub fn is_futile(&self, parts: &Parts<'_>) -> bool {
         let timeouts = PATIENCE_MAX.min(3 + self.parts) as u32;
         let silent = parts.now.monotonic >= self.heard + parts.tuning.election_timeout * timeouts;
-        parts.journal.log.full().is_some()
+        parts.full
             || match &self.stage {
                 Stage::Asking | Stage::Parts(..) => {
                     silent && !parts.links.is_receiving(parts.now.monotonic)

@@ -29,8 +29,11 @@ impl Inventory {
                 return !parts.archive.wants.has_transfers();
             };
             let applied = parts.machine().stream(stream.id).map(|own| own.end);
-            let needed = stream.start.max(parts.start_of(stream.id));
-            walk.skip_to(stream.id, needed.max(applied.unwrap_or_default()));
+            (parts.archive).learn_start(parts.applier.machine(), stream.id, stream.start);
+            walk.skip_to(
+                stream.id,
+                parts.start_of(stream.id).max(applied.unwrap_or_default()),
+            );
             if walk.offset >= stream.end {
                 walk.leave_stream();
                 continue;

@@ -3,12 +3,13 @@
 //! A census walks the index through all that is retained and adds up each segment's share. It starts
 //! from nothing every time, so no crash and no slip can leave a wrong count behind. On the way it moves
 //! the records of the segments that the last census found sparse, and notices whatever is missing.
+//! Records that a transfer has fetched ahead of the state count like any.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::task::{Poll, ready};
 use std::time::Duration;
 
-use rota_storage::{Extent, Log};
+use rota_storage::Extent;
 use rota_wire::Offset;
 use rota_wire::protocol::{StreamId, Stretch};
 
@@ -32,7 +33,7 @@ struct Occasion {
 #[derive(Debug)]
 struct Pass {
     walk: Walk,
-    /// Where the walk's stream ended when the walk came to it. All that is appended later is in new segments.
+    /// Where the state had the walk's stream end when the walk came to it.
     stream_end: Option<Offset>,
     /// What each of the old segments holds.
     live_bytes: BTreeMap<u64, u64>,
@@ -69,6 +70,7 @@ impl Census {
         std::mem::take(&mut self.empty).into_iter().collect()
     }
 
+    /// Forgets what it has found, and starts again.
     pub fn abandon(&mut self) {
         *self = Self::default();
     }
@@ -99,11 +101,12 @@ impl Census {
                 now >= self.began + parts.tuning.election_timeout / 2,
                 now >= self.rest_until
                     || log.bytes_after(None) >= self.rest_until_bytes
-                    || log.full().is_some()
-                    || last.surprises != occasion.surprises,
+                    || parts.full
+                    || (last.surprises != occasion.surprises
+                        && now >= self.began + (self.rest_until.saturating_sub(self.began)) / 10),
             ),
         };
-        let waits_for_space = log.full().is_some() && !self.empty.is_empty();
+        let waits_for_space = parts.full && !self.empty.is_empty();
         if !(rested && hurry)
             || waits_for_space
             || (self.last == Some(occasion) && self.sparse.is_empty())
@@ -129,10 +132,10 @@ impl Census {
 
     fn conclude(&mut self, parts: &mut Parts<'_>, pass: Pass) {
         let log = &parts.journal.log;
-        let (segment_bytes, full) = (log.segment_bytes(), log.full().is_some());
+        let (segment_bytes, full) = (log.segment_bytes(), parts.full);
         self.rest_until =
             parts.now.monotonic + REST_PER_EXTENT * pass.extents.try_into().unwrap_or(u32::MAX);
-        self.rest_until_bytes = log.bytes_after(None) + segment_bytes.max(pass.total_bytes / 8);
+        self.rest_until_bytes = log.bytes_after(None) + segment_bytes.max(pass.total_bytes / 16);
         parts.archive.index.count_live(pass.extents);
         if pass.gaps {
             self.last.iter_mut().for_each(|last| last.slots = u64::MAX);
@@ -153,7 +156,7 @@ impl Census {
             .values()
             .map(|bytes| segment_bytes - bytes)
             .sum();
-        let pressed = full || garbage_bytes > pass.total_bytes / 4 + 2 * segment_bytes;
+        let pressed = full || garbage_bytes > pass.total_bytes / 8 + 2 * segment_bytes;
         let mut victims: Vec<_> = (self.sparse.iter())
             .filter(|(segment, bytes)| pressed || earlier.get(segment) == Some(bytes))
             .map(|(&segment, &bytes)| (bytes, segment))
@@ -162,7 +165,7 @@ impl Census {
         let mut room_bytes = if full {
             segment_bytes * 2 / 3
         } else {
-            pass.total_bytes / 4 + 2 * segment_bytes
+            pass.total_bytes / 8 + 2 * segment_bytes
         };
         let fits = |(bytes, segment)| {
             room_bytes = room_bytes.checked_sub(bytes)?;
@@ -174,29 +177,36 @@ impl Census {
 
 impl Pass {
     fn poll(&mut self, parts: &mut Parts<'_>) -> Poll<()> {
-        let mut known_start = None;
+        let mut known = None;
         for _ in 0..STEP_EXTENTS_MAX {
             if self.moving.as_ref().is_some_and(Haul::is_reading) {
                 ready!(self.finish_moving(parts));
             }
-            let Some(end) = self.stream_end.or_else(|| self.enter_stream(parts)) else {
+            let Some(end) = ready!(self.enter_stream(parts)) else {
                 return self.finish_moving(parts);
             };
             let stream = self.walk.stream;
-            self.walk.skip_to(
-                stream,
-                *known_start.get_or_insert_with(|| parts.start_of(stream)),
-            );
+            let (start, applied) = *known.get_or_insert_with(|| {
+                let applied = parts.machine().stream(stream).map(|own| own.end);
+                (parts.start_of(stream), applied.unwrap_or_default())
+            });
+            self.walk.skip_to(stream, start);
             if self.walk.offset >= end {
-                self.walk.leave_stream();
-                (self.stream_end, known_start) = (None, None);
-                continue;
+                // What has been applied since is in new segments.
+                self.walk.skip_to(stream, applied);
             }
             match ready!(self.walk.peek(parts)) {
                 Next::Extent(extent) => ready!(self.count(parts, extent)),
                 Next::Gap(gap) => {
-                    parts.archive.note_gap(parts.applier.machine(), gap);
-                    (self.walk.offset, self.gaps) = (gap.to, true);
+                    if gap.from < end {
+                        parts.archive.note_gap(parts.applier.machine(), gap);
+                        self.gaps = true;
+                    }
+                    self.walk.offset = gap.to;
+                    if gap.to == Offset(u64::MAX) {
+                        self.walk.leave_stream();
+                        (self.stream_end, known) = (None, None);
+                    }
                 }
             }
         }
@@ -204,11 +214,21 @@ impl Pass {
         Poll::Pending
     }
 
-    fn enter_stream(&mut self, parts: &Parts<'_>) -> Option<Offset> {
-        let stream = parts.machine().stream_from(self.walk.stream, false)?;
-        self.walk.skip_to(stream.id, Offset(0));
-        self.stream_end = Some(stream.end);
-        self.stream_end
+    /// Goes on to the next stream unless it is within one, and says where the state has that end.
+    fn enter_stream(&mut self, parts: &mut Parts<'_>) -> Poll<Option<Offset>> {
+        if self.stream_end.is_none() {
+            let own = parts.machine().stream_from(self.walk.stream, false);
+            let next = match own.map(|own| (own.id, own.end)) {
+                None => ready!(self.walk.peek_stream(parts)).map(|id| (id, Offset(0))),
+                own => own,
+            };
+            if let Some((id, end)) = next {
+                parts.archive.streams = parts.archive.streams.max(id.0 + 1);
+                self.walk.skip_to(id, Offset(0));
+                self.stream_end = Some(end);
+            }
+        }
+        Poll::Ready(self.stream_end)
     }
 
     /// Moves past the extent, unless it must wait for the next haul.
@@ -223,8 +243,8 @@ impl Pass {
             parts
                 .archive
                 .note_loss(parts.applier.machine(), stretch, &damage);
-            self.gaps = true;
-        } else if self.victims.contains(&extent.segment()) && self.may_move(log, &extent) {
+            self.gaps |= Some(appended.end) <= self.stream_end;
+        } else if self.victims.contains(&extent.segment()) && self.may_move(parts, &extent) {
             let haul =
                 (self.moving).get_or_insert_with(|| Haul::new(parts, parts.tuning.chunk_bytes));
             if !haul.take(extent) {
@@ -234,7 +254,7 @@ impl Pass {
         } else if let Some(live_bytes) = self.live_bytes.get_mut(&extent.segment()) {
             // So large an append would leave much of any segment unused, wherever it was moved to.
             let large = extent.moved_bytes() > log.segment_bytes() / 4;
-            *live_bytes += extent.moved_bytes() * if large { 3 } else { 2 } / 2;
+            *live_bytes += extent.moved_bytes() * if large { 4 } else { 3 } / 3;
         }
         self.walk.offset = appended.end;
         self.total_bytes += extent.moved_bytes();
@@ -243,9 +263,9 @@ impl Pass {
     }
 
     /// What is moved is there twice until the next checkpoint, which a full disk has little room for.
-    fn may_move(&self, log: &Log, extent: &Extent) -> bool {
-        log.full().is_none()
-            || 3 * (self.moved_bytes + extent.moved_bytes()) <= 2 * log.segment_bytes()
+    fn may_move(&self, parts: &Parts<'_>, extent: &Extent) -> bool {
+        let log = &parts.journal.log;
+        !parts.full || 3 * (self.moved_bytes + extent.moved_bytes()) <= 2 * log.segment_bytes()
     }
 
     fn finish_moving(&mut self, parts: &mut Parts<'_>) -> Poll<()> {

@@ -76,8 +76,9 @@ impl Checkpoint {
         self.file
     }
 
-    pub fn release_nothing(&mut self) {
-        self.empty.clear();
+    /// Whether its snapshot is not yet whole.
+    pub fn is_writing(&self) -> bool {
+        matches!(self.stage, Stage::State | Stage::Files(None))
     }
 
     /// Returns its milestone once it is in force.
@@ -101,7 +102,6 @@ impl Checkpoint {
             Stage::Files(stored) => {
                 *stored = stored.or_else(|| log.finish_file(self.file));
                 let stored = stored.filter(|_| indexed)?;
-                log.reserve_for_snapshot(stored.bytes());
                 (parts.journal).save_checkpoint(parts.lanes, parts.archive, self.record, stored);
                 self.stage = Stage::Manifest(stored);
             }

@@ -34,7 +34,8 @@ pub(in crate::shard) struct History {
     replayed: Vec<Milestone>,
     /// The snapshot that each peer is taking.
     pins: BTreeMap<NodeId, FileId>,
-    /// For each lane, the end of the last slot that could not be read back.
+    /// For each lane, from where every slot is in the log and can be read back. It never goes back,
+    /// though an installed snapshot may be older than the last checkpoint in some lanes.
     readable_from: Vec<Round>,
     wants_checkpoint: bool,
 }
@@ -78,7 +79,7 @@ impl History {
 
     /// The first round of the lane from which every slot can be read back.
     pub fn oldest_round(&self, lane: LaneId) -> Round {
-        self.milestones[0].chosen[lane.index()].max(self.readable_from[lane.index()])
+        self.readable_from[lane.index()]
     }
 
     /// Earlier segments are needed only for their records, all of which the index has.
@@ -166,7 +167,7 @@ impl History {
                 u64::from(needs) * KEPT_FOR_LIVE
             };
             let intervals = parts.links.peers().map(intervals_for).max().unwrap_or(0);
-            if log.full().is_none()
+            if !parts.full
                 && log.bytes_after(oldest.record) < intervals.saturating_mul(interval_bytes)
             {
                 break;
@@ -176,6 +177,8 @@ impl History {
         let milestones = &self.milestones;
         (self.pins).retain(|_, id| milestones.iter().any(|milestone| milestone.is(*id)));
         for (lane, &oldest) in parts.lanes.ids().zip(&self.milestones[0].chosen) {
+            let from = &mut self.readable_from[lane.index()];
+            *from = oldest.max(*from);
             parts.journal.index.forget_before(lane, oldest);
             parts.lanes.forget_before(lane, oldest);
         }

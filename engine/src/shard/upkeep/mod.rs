@@ -15,8 +15,8 @@ mod scrub;
 
 use std::time::Duration;
 
-use rota_storage::FileId;
-use rota_wire::protocol::Batch;
+use rota_storage::{FileId, Location, StoredFile};
+use rota_wire::protocol::{Batch, Round, WriteId};
 
 use self::census::Census;
 use self::checkpoint::Checkpoint;
@@ -52,22 +52,31 @@ impl Upkeep {
         self.checkpoint.is_some()
     }
 
-    /// While `rebuilding`, the state may not account for all the records that are needed, so nothing
-    /// is judged by it. `may_propose` is whether the last expiries have been applied.
+    /// A peer's snapshot has been installed at `record`.
+    pub fn installed(&mut self, file: StoredFile, record: Location, chosen: Vec<Round>) {
+        self.history.restart(file, record, chosen);
+        self.census.abandon();
+    }
+
+    /// While the node is `damaged`, it releases nothing. `may_propose` is whether the last expiries have been applied.
     pub fn step(
         &mut self,
         parts: &mut Parts<'_>,
-        rebuilding: bool,
+        damaged: bool,
         may_propose: bool,
     ) -> Option<Batch> {
-        if rebuilding {
-            self.census.abandon();
-            self.checkpoint
-                .iter_mut()
-                .for_each(Checkpoint::release_nothing);
-        } else {
+        if !damaged {
             self.census.step(parts, self.history.oldest_segment());
             self.scrub.step(parts, &mut self.history);
+        }
+        // A snapshot that does not fit would keep the space that a smaller one needs.
+        if let Some(stuck) = self
+            .checkpoint
+            .take_if(|checkpoint| parts.journal.log.is_out_of_space() && checkpoint.is_writing())
+        {
+            parts.journal.log.remove_file(stuck.file());
+            self.census.abandon();
+            self.history.ask_for_checkpoint();
         }
         let due = self.checkpoint.is_none() && self.is_checkpoint_due(parts);
         self.run_checkpoint(parts, due);
@@ -87,7 +96,7 @@ impl Upkeep {
     }
 
     /// The last expiries that were proposed, if any were.
-    pub fn proposal(&self) -> rota_wire::protocol::WriteId {
+    pub fn proposal(&self) -> WriteId {
         self.retention.proposal()
     }
 
@@ -133,13 +142,18 @@ impl Upkeep {
         );
         let since = parts.now.monotonic.saturating_sub(self.checkpointed);
         let empty_bytes = self.census.empty_count() as u64 * log.segment_bytes();
-        let frees = match log.full() {
-            Some(_) => empty_bytes > 0 || self.history.oldest_segment() < log.last_segment(),
-            None => empty_bytes > state_bytes / 2,
+        let overtaken = (self.history.latest().record)
+            .is_none_or(|record| record.segment() < log.last_segment());
+        let frees = if parts.full {
+            empty_bytes > 0 || overtaken
+        } else {
+            empty_bytes > state_bytes / 2
         };
-        growth_bytes >= tuning.snapshot_bytes.max(state_bytes)
+        let rested = since >= tuning.election_timeout / 2;
+        let due = growth_bytes >= tuning.snapshot_bytes.max(state_bytes)
             || (since >= tuning.snapshot_interval && growth_bytes > state_bytes / 16)
-            || (since >= tuning.election_timeout / 2 && frees)
-            || self.history.wants_checkpoint()
+            || (rested && frees)
+            || self.history.wants_checkpoint();
+        due && !log.is_out_of_space() && (!parts.full || since >= tuning.election_timeout)
     }
 }

@@ -22,6 +22,9 @@ use crate::shard::parts::Parts;
 const ROUND_STREAMS_MAX: usize = 1024;
 const _: () = assert!(2 * ROUND_STREAMS_MAX <= BATCH_COMMANDS_MAX);
 
+/// How many of them one step searches the index for.
+const STEP_LOOKS_MAX: usize = 32;
+
 /// A larger append is read, to find the very record, only once its stream is quiet.
 const ALWAYS_READ_BYTES_MAX: u32 = 64 << 10;
 
@@ -88,8 +91,14 @@ impl RetentionWatch {
         if now < self.round_due || !may_propose || !parts.lanes.state(LaneId(0)).leads {
             return None;
         }
-        while self.looked < ROUND_STREAMS_MAX {
+        let mut looks = 0;
+        while self.looked < ROUND_STREAMS_MAX || self.look.is_some() {
             if let Some(look) = &mut self.look {
+                looks += 1;
+                if looks > STEP_LOOKS_MAX {
+                    parts.unfinished = true;
+                    return None;
+                }
                 look.poll(parts, &mut self.expiries)
                     .is_ready()
                     .then_some(())?;

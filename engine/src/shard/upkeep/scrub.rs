@@ -4,6 +4,7 @@ use std::task::{Poll, ready};
 use std::time::Duration;
 
 use rota_storage::{FrameRead, PagesRead, StoredFile};
+use rota_wire::Offset;
 
 use super::History;
 use crate::shard::archive::{Filled, Haul, Walk};
@@ -16,10 +17,17 @@ const BITE_STREAMS_MAX: usize = 256;
 const PAGE_BYTES: usize = 4096;
 
 #[derive(Debug)]
+struct Place {
+    walk: Walk,
+    /// Where the stream ended when the walk came to it. A busy stream would otherwise keep the scrub for ever.
+    end: Option<Offset>,
+}
+
+#[derive(Debug)]
 enum Stage {
     Resting,
     /// The retained records, and with them the index that leads there.
-    Records(Walk, Option<Haul>),
+    Records(Place, Option<Haul>),
     /// The latest snapshot, from this page on.
     Snapshot(StoredFile, u32, Option<PagesRead>),
     /// Its record in the log.
@@ -36,14 +44,26 @@ impl Scrub {
     /// A restart goes on from the last checkpoint's bookmark, so a large store is still read to its end.
     pub fn new(now: Duration, Bookmark { stream, offset }: Bookmark) -> Self {
         Self {
-            stage: Stage::Records(Walk::new(stream, offset), None),
+            stage: Stage::Records(
+                Place {
+                    walk: Walk::new(stream, offset),
+                    end: None,
+                },
+                None,
+            ),
             next_bite: now,
         }
     }
 
     pub fn bookmark(&self) -> Bookmark {
         match &self.stage {
-            &Stage::Records(Walk { stream, offset, .. }, _) => Bookmark { stream, offset },
+            &Stage::Records(
+                Place {
+                    walk: Walk { stream, offset, .. },
+                    ..
+                },
+                _,
+            ) => Bookmark { stream, offset },
             _ => Bookmark::default(),
         }
     }
@@ -68,14 +88,18 @@ impl Scrub {
     fn bite(&mut self, parts: &mut Parts<'_>, history: &mut History, bytes: usize) -> Poll<usize> {
         match &mut self.stage {
             Stage::Resting => *self = Self::new(self.next_bite, Bookmark::default()),
-            Stage::Records(walk, pending) => {
+            Stage::Records(place, pending) => {
                 let haul = pending.get_or_insert_with(|| Haul::from_disk(parts, bytes));
                 if !haul.is_reading() {
-                    ready!(fill(parts, walk, haul));
+                    ready!(fill(parts, place, haul));
                 }
                 let results = ready!(haul.poll(parts));
                 *pending = None;
-                if parts.machine().stream_from(walk.stream, false).is_none() {
+                if parts
+                    .machine()
+                    .stream_from(place.walk.stream, false)
+                    .is_none()
+                {
                     let snapshot = history.latest().file;
                     self.stage =
                         snapshot.map_or(Stage::Resting, |file| Stage::Snapshot(file, 0, None));
@@ -120,15 +144,18 @@ impl Scrub {
     }
 }
 
-fn fill(parts: &mut Parts<'_>, walk: &mut Walk, haul: &mut Haul) -> Poll<()> {
+fn fill(parts: &mut Parts<'_>, Place { walk, end }: &mut Place, haul: &mut Haul) -> Poll<()> {
     for _ in 0..BITE_STREAMS_MAX {
         let Some(stream) = parts.machine().stream_from(walk.stream, false) else {
             break;
         };
-        let (id, end) = (stream.id, stream.end);
+        let (id, to) = (stream.id, *end.get_or_insert(stream.end));
         walk.skip_to(id, parts.start_of(id));
-        match ready!(haul.fill(parts, walk, end, true)) {
-            Filled::Done => walk.leave_stream(),
+        match ready!(haul.fill(parts, walk, to, true)) {
+            Filled::Done => {
+                walk.leave_stream();
+                *end = None;
+            }
             Filled::NoRoom => break,
             Filled::Gap(to) => walk.offset = to,
         }

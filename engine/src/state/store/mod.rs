@@ -182,7 +182,8 @@ impl StateMachine for Store {
         keep: &mut dyn FnMut(Appended, &Records<'_>),
     ) -> Vec<Outcome> {
         let checksum = batch.blob().checksum();
-        let apply = |command: Command<'_>| {
+        let mut outcomes = Vec::with_capacity(batch.commands().len());
+        for command in batch.commands() {
             let name = command.name();
             let (place, item) = self.table.find(name).unzip();
             let outcome = (self.decide(&command, item, time_ms)).unwrap_or_else(Outcome::Failed);
@@ -209,18 +210,22 @@ impl StateMachine for Store {
                 (Command::CompareAndSet { value, .. }, Outcome::Swapped(true)) => {
                     self.set(name, place, value);
                 }
+                (Command::Refused { count, .. }, _) => {
+                    outcomes.extend(std::iter::repeat_n(outcome, count.into()));
+                    continue;
+                }
                 _ => {}
             }
-            outcome
-        };
-        batch.commands().map(apply).collect()
+            outcomes.push(outcome);
+        }
+        outcomes
     }
 
     /// Near the limit on memory, any write may change any other's outcome.
     fn predict(&self, command: &Command<'_>, earlier_bytes: usize) -> Option<Outcome> {
         let most_bytes = self.table.memory_bytes() + GROWTH_FACTOR_MAX * earlier_bytes as u64;
-        let known =
-            most_bytes <= self.memory_bytes_max && !matches!(command, Command::Expire { .. });
+        let known = most_bytes <= self.memory_bytes_max
+            && !matches!(command, Command::Expire { .. } | Command::Refused { .. });
         let decide = || self.decide(command, self.get(command.name()), 0);
         known.then(|| decide().unwrap_or_else(Outcome::Failed))
     }

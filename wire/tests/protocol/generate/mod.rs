@@ -55,7 +55,7 @@ impl Owned {
                 before,
                 grounds,
             },
-            Self::Refused(name) => Command::Refused { name },
+            Self::Refused(name) => Command::Refused { name, count: 1 },
             Self::Get(key) => Command::Get { key },
             Self::Describe(stream) => Command::Describe { stream },
             &Self::Read(ref stream, from, limit, wait) => Command::Read {

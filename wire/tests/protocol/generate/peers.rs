@@ -32,6 +32,7 @@ fn progress() -> impl Strategy<Value = Progress> {
     )
         .prop_map(
             |(chosen, oldest, standing, (takes_writes, disk_full, slots, hash))| Progress {
+                unix_ms: hash.rotate_left(7),
                 chosen,
                 oldest,
                 takes_writes,

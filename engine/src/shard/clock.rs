@@ -1,0 +1,68 @@
+//! The time that this node puts in the log.
+//!
+//! The log's time never goes back, and retention and sessions go by it. One slot stamped a year ahead
+//! would drop every record with an age limit, and then stop the clock for a year. So a node whose wall
+//! clock is well ahead of a majority's uses theirs.
+
+use std::collections::BTreeMap;
+
+use rota_wire::NodeId;
+use rota_wire::limits::NODES_MAX;
+
+use super::Now;
+
+/// How far a node trusts its own clock beyond the majority's, which it hears of only after a delay.
+const LEAD_MS_MAX: u64 = 5000;
+
+/// Each peer's wall clock less this node's monotonic one, as last heard.
+#[derive(Debug, Default)]
+pub(super) struct Clocks(BTreeMap<NodeId, i128>);
+
+impl Clocks {
+    pub fn hear(&mut self, now: Now, peer: NodeId, unix_ms: u64) {
+        self.0.insert(
+            peer,
+            i128::from(unix_ms) - now.monotonic.as_millis() as i128,
+        );
+    }
+
+    pub fn correct(&self, now: Now, majority: usize) -> Now {
+        let mut clocks = [0; NODES_MAX];
+        let peers = self
+            .0
+            .values()
+            .map(|lead| lead + now.monotonic.as_millis() as i128);
+        for (clock, unix_ms) in clocks.iter_mut().zip(peers.chain([now.unix_ms.into()])) {
+            *clock = unix_ms.clamp(0, u64::MAX.into()) as u64;
+        }
+        clocks.sort_unstable();
+        // A majority's clocks have reached this. A node that has heard no majority can commit nothing.
+        let reached = clocks[NODES_MAX - majority];
+        let ahead =
+            self.0.len() + 1 >= majority && now.unix_ms.saturating_sub(reached) > LEAD_MS_MAX;
+        let unix_ms = if ahead { reached } else { now.unix_ms };
+        Now { unix_ms, ..now }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn only_a_clock_that_is_far_ahead_of_a_majority_is_overruled() {
+        let at = |seconds, unix_ms| Now {
+            monotonic: Duration::from_secs(seconds),
+            unix_ms,
+        };
+        let mut clocks = Clocks::default();
+        clocks.hear(at(1, 0), NodeId(2), 50_000);
+        clocks.hear(at(1, 0), NodeId(3), 7);
+        assert_eq!(clocks.correct(at(2, 56_000), 2).unix_ms, 56_000);
+        assert_eq!(clocks.correct(at(2, 9_000_000), 2).unix_ms, 51_000);
+        clocks.hear(at(2, 0), NodeId(3), u64::MAX);
+        assert_eq!(clocks.correct(at(3, 52_000), 2).unix_ms, 52_000);
+    }
+}
