@@ -3,17 +3,26 @@
 use fastrand::Rng;
 
 use super::*;
-use crate::{IoCompletion, Ticket};
+use crate::{FrameRead, IoCompletion, Ticket};
+
+/// One save of the promises.
+#[derive(Default)]
+struct Save {
+    bytes: Bytes,
+    /// How many frames came before it.
+    frames: usize,
+    /// The frame at which recovery starts from then on.
+    start: usize,
+}
 
 /// What the log was told, and how much of it the log has called durable.
 #[derive(Default)]
 struct Model {
     frames: Appended,
-    /// Each save, and how many frames came before it.
-    saves: Vec<(Bytes, usize)>,
+    saves: Vec<Save>,
     durable_frames: usize,
     durable_saves: usize,
-    released_before: u64,
+    released: BTreeSet<u64>,
     /// Each ticket of this start, and how many frames and saves it covers.
     tickets: Vec<(Ticket, usize, usize)>,
 }
@@ -32,36 +41,34 @@ impl Model {
 
     /// Returns how many frames and saves have survived.
     fn check(&self, recovered: &Recovered) -> (usize, usize) {
-        let oldest = recovered.frames.first().map(|(location, _)| *location);
-        let gone = |(location, _): &(Location, Frame)| {
-            location.position().segment < self.released_before
-                && oldest.is_some_and(|oldest| *location < oldest)
-        };
-        let start = self.frames.partition_point(gone);
-        let frames = start + recovered.frames.len();
-        assert!(
-            self.frames[start..].starts_with(&recovered.frames),
-            "not a prefix of the appends"
-        );
-        assert!(frames >= self.durable_frames, "a durable frame is lost");
-
-        let save = self
-            .saves
-            .iter()
-            .position(|(bytes, _)| *bytes == recovered.promises);
+        let mut saves = self.saves.iter();
+        let save = saves.position(|save| save.bytes == recovered.promises);
         let saves = save.expect("promises that were never saved") + 1;
         assert!(saves >= self.durable_saves, "durable promises are lost");
+
+        let save = &self.saves[saves - 1];
+        let frames = save.start + recovered.frames.len();
         assert!(
-            frames >= self.saves[saves - 1].1,
-            "promises overtook an append"
+            self.frames[save.start..].starts_with(&recovered.frames),
+            "not a prefix of the appends since the start"
         );
+        assert!(frames >= self.durable_frames, "a durable frame is lost");
+        assert!(frames >= save.frames, "promises overtook an append");
         (frames, saves)
     }
 
     fn check_power_cut(&self, disk: &MemoryDisk) {
         let mut disk = disk.clone();
         disk.power_cut();
-        self.check(&recover(&mut disk));
+        let mut recovered = recover(&mut disk);
+        let (_, saves) = self.check(&recovered);
+        let mut old = Vec::from_iter(&self.frames[..self.saves[saves - 1].start]);
+        old.retain(|(location, _)| !self.released.contains(&location.segment()));
+        old.dedup_by_key(|(location, _)| location.segment());
+        for (location, frame) in old {
+            let found = read(&mut recovered.log, &mut disk, *location);
+            assert!(found.unwrap() == *frame, "an old segment has changed");
+        }
     }
 }
 
@@ -93,6 +100,9 @@ struct Life {
     /// The frames that the last crash lost. A real caller tends to append the same ones again,
     /// which lines new groups up with their leftovers.
     lost: Vec<Frame>,
+    /// The last frame of this start at which recovery could be told to start.
+    next_start: Option<usize>,
+    reads: Vec<(FrameRead, Frame)>,
     cut_at_every_step: bool,
 }
 
@@ -102,10 +112,12 @@ impl Life {
             rng: Rng::with_seed(seed),
             disk: memory_disk(seed),
             model: Model {
-                saves: vec![(Bytes::new(), 0)],
+                saves: vec![Save::default()],
                 ..Model::default()
             },
             lost: Vec::new(),
+            next_start: None,
+            reads: Vec::new(),
             cut_at_every_step,
         };
         for _ in 0..starts {
@@ -137,6 +149,7 @@ impl Life {
             .collect();
         model.saves.truncate(saves);
         model.tickets.clear();
+        (self.next_start, self.reads) = (None, Vec::new());
         (model.durable_frames, model.durable_saves) = (frames, saves);
         model.check_power_cut(&self.disk);
         recovered.log
@@ -176,29 +189,43 @@ impl Life {
                 return;
             }
             self.model.note(log);
-            while let Some((location, frame)) = log.poll_read() {
-                assert!(self.model.frames.contains(&(location, frame.unwrap())));
-            }
+            self.reads.retain(|(reading, frame)| {
+                let check = |found| assert!(found == Ok(frame.clone()));
+                reading.poll(log).map(check).is_pending()
+            });
         }
     }
 
     fn call(&mut self, log: &mut Log) {
         let Self { rng, model, .. } = self;
-        let recent = rng
-            .choice(model.frames.iter().rev().take(6))
-            .map(|(location, _)| *location);
-        let recent = recent.filter(|location| location.position().segment >= model.released_before);
-        match (rng.u8(..10), recent) {
-            (0, _) => {
+        for segment in Vec::from_iter(log.old_segments().filter(|_| rng.bool())) {
+            model.released.insert(segment);
+            log.release(segment);
+        }
+        let recent = rng.choice(model.frames.iter().rev().take(12));
+        let recent = recent.filter(|(location, _)| !model.released.contains(&location.segment()));
+        match (rng.u8(..12), recent) {
+            (0..3, _) => {
                 let bytes = frame(rng.u64(..), rng.usize(..1900)).encode();
-                model.saves.push((bytes.clone(), model.frames.len()));
-                log.save_promises(bytes);
+                let start = self.next_start.take();
+                match start {
+                    Some(start) => log.start_at(model.frames[start].0, bytes.clone()),
+                    None => log.save_promises(bytes.clone()),
+                }
+                let start = start.unwrap_or(model.saves.last().unwrap().start);
+                let frames = model.frames.len();
+                model.saves.push(Save {
+                    bytes,
+                    frames,
+                    start,
+                });
             }
-            (1 | 2, Some(location)) => {
-                model.released_before = location.position().segment;
-                log.release(location);
+            (3 | 4, _) => {
+                let frame = frame(rng.u64(..), [20, 9000][rng.usize(..2)]);
+                self.next_start = Some(model.frames.len());
+                model.frames.push((log.append_start(&frame), frame));
             }
-            (3, Some(location)) => log.read(location),
+            (5, Some((location, frame))) => self.reads.push((log.read(*location), frame.clone())),
             _ => {
                 for _ in 0..rng.u8(1..4) {
                     let bytes = [20, 20, 700, 700, 5000, 5000, 13_000, 40_000][rng.usize(..8)];
@@ -218,7 +245,7 @@ fn live_lives(seeds: std::ops::Range<u64>, starts: usize, cut_at_every_step: boo
     let mut segments_released = 0;
     for seed in seeds.clone() {
         println!("seed {seed}");
-        segments_released += Life::live(seed, starts, cut_at_every_step).released_before;
+        segments_released += Life::live(seed, starts, cut_at_every_step).released.len() as u64;
     }
     assert!(
         segments_released > 4 * (seeds.end - seeds.start),
@@ -246,7 +273,10 @@ fn a_power_cut_during_a_repair_spares_the_sound_copy() {
         commit(&mut log, disk);
         flip_bit(disk, FileName::PROMISES[seed as usize % 2], 80);
         let model = Model {
-            saves: vec![(promises, 0)],
+            saves: vec![Save {
+                bytes: promises,
+                ..Save::default()
+            }],
             durable_saves: 1,
             ..Model::default()
         };

@@ -91,7 +91,7 @@ fn a_missing_segment_is_refused(disk: &mut dyn Disk) {
     for file in [1, 2, 3].map(FileName::Segment) {
         let aside = FileName::Segment(0);
         act(disk, Action::Rename(file, aside), Buffer::default());
-        assert_refused(disk, &format!("\"data/{file}\" is missing"));
+        assert_refused(disk, &format!("{} it is missing", damaged_at(file, 0)));
         act(disk, Action::Rename(aside, file), Buffer::default());
     }
 }

@@ -92,7 +92,7 @@ fn the_eventfd_alone_is_enough_to_drive_the_disk() {
         targets
             .filter(|target| target.parent() == Some(&inside))
             .count(),
-        8
+        24
     );
 }
 

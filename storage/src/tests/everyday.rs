@@ -13,6 +13,7 @@ on_every_disk!(
     reads_reach_every_frame_even_before_it_is_durable,
     released_segments_are_recycled,
     a_release_waits_for_earlier_reads,
+    a_segment_goes_by_itself_and_its_neighbours_stay_readable,
     a_log_is_never_formatted_twice,
 );
 
@@ -49,8 +50,8 @@ fn restarting_wastes_no_space(disk: &mut dyn Disk) {
         assert_eq!(location.file_offset() / BLOCK, id + 1);
     }
     assert_eq!(
-        files(disk).len(),
-        4,
+        segments(disk),
+        [1, 2],
         "the next segment is ready before it is needed"
     );
 }
@@ -88,51 +89,71 @@ fn reads_reach_every_frame_even_before_it_is_durable(disk: &mut dyn Disk) {
     let frames = (0..60).map(|id| frame(id, 7000));
     let appended: Appended = frames.map(|frame| (log.append(&frame), frame)).collect();
     for _ in ["pending", "durable"] {
-        for step in 0..60 {
-            log.read(appended[step * 7 % 60].0);
-        }
+        let shuffled = (0..60).map(|step| &appended[step * 7 % 60]);
+        let reads = Vec::from_iter(shuffled.map(|(at, frame)| (log.read(*at), frame)));
         run(&mut log, disk);
-        let answers = std::iter::from_fn(|| log.poll_read());
-        let mut answers: Appended = answers.map(|(at, frame)| (at, frame.unwrap())).collect();
-        answers.sort_by_key(|(location, _)| *location);
-        assert_eq!(answers, appended);
+        for (reading, frame) in reads {
+            assert_eq!(ready(reading.poll(&log)).as_ref(), Ok(frame));
+        }
     }
 }
 
 fn released_segments_are_recycled(disk: &mut dyn Disk) {
     let mut log = recover(disk).log;
-    let old = commit_each(&mut log, disk, 0..45);
-    log.release(old[44].0);
+    let old = commit_each(&mut log, disk, 0..44);
+    let start = start_afresh(&mut log, disk, 44);
     run(&mut log, disk);
-    let segments =
-        |disk: &mut dyn Disk| Vec::from_iter(files(disk).into_iter().rev().skip(2).rev());
-    assert_eq!(
-        segments(disk),
-        [5, 6, 7, 8].map(FileName::Segment),
-        "two spares are kept"
-    );
-    let error = read(&mut log, disk, old[41].0).unwrap_err();
-    assert!(matches!(error, StorageError::NotHeld { .. }), "{error}");
+    assert_eq!(segments(disk), [5, 6, 7, 8], "two spares are kept");
+    let damage = read(&mut log, disk, old[41].0).unwrap_err();
+    assert_eq!(damage.problem, "it is missing");
 
     // The spares outlive a restart, and their old groups lie right behind the new ones.
-    let new = commit_each(&mut recover(disk).log, disk, 45..59);
-    assert_eq!(segments(disk), [7, 8, 9, 10].map(FileName::Segment));
-    assert_eq!(recover(disk).frames, [&old[42..], &new].concat());
+    let mut log = recover(disk).log;
+    assert!(log.old_segments().eq([5, 6]));
+    log.release(5);
+    log.release(6);
+    let new = commit_each(&mut log, disk, 45..59);
+    assert_eq!(segments(disk), [7, 8, 9, 10]);
+    assert_eq!(recover(disk).frames, [start, new].concat());
 }
 
 fn a_release_waits_for_earlier_reads(disk: &mut dyn Disk) {
     let mut log = recover(disk).log;
-    let appended = commit_each(&mut log, disk, 0..36);
-    log.read(appended[0].0);
+    let appended = commit_each(&mut log, disk, 0..35);
+    let reading = log.read(appended[0].0);
     let held = log.poll_io().unwrap();
-    log.release(appended[35].0);
+    start_afresh(&mut log, disk, 35);
     commit_each(&mut log, disk, 36..50);
 
     disk.submit(held);
     log.handle_io(disk.wait()).unwrap();
     run(&mut log, disk);
-    assert_eq!(log.poll_read().unwrap().1.unwrap(), appended[0].1);
+    assert_eq!(ready(reading.poll(&log)).unwrap(), appended[0].1);
     assert!(!files(disk).contains(&FileName::Segment(1)));
+}
+
+fn a_segment_goes_by_itself_and_its_neighbours_stay_readable(disk: &mut dyn Disk) {
+    let mut log = recover(disk).log;
+    let old = commit_each(&mut log, disk, 0..21);
+    let start = log.append_start(&frame(21, 10));
+    log.start_at(start, "here".into());
+    assert_eq!(log.old_segments().count(), 0, "the start is not durable");
+    commit(&mut log, disk);
+    log.release(2);
+    commit_each(&mut log, disk, 22..30);
+    assert_eq!(segments(disk), [1, 3, 4, 5, 6]);
+
+    let mut recovery = Recovery::start(disk, config()).unwrap();
+    assert_eq!(recovery.next_frame().unwrap().unwrap().0, start);
+    let kept = |(at, frame): &(Location, Frame)| (at.segment() != 2).then(|| frame.clone());
+    for entry in &old {
+        assert_eq!(recovery.read_frame(entry.0).ok(), kept(entry));
+    }
+    let mut log = recovery.finish().unwrap();
+    assert!(log.old_segments().eq([1, 3]));
+    for entry in &old {
+        assert_eq!(read(&mut log, disk, entry.0).ok(), kept(entry));
+    }
 }
 
 fn a_log_is_never_formatted_twice(disk: &mut dyn Disk) {

@@ -7,6 +7,7 @@ mod disks;
 mod everyday;
 
 use std::collections::BTreeSet;
+use std::task::Poll;
 
 use bytes::Bytes;
 use rota_wire::protocol::{Blob, ClusterId, Frame};
@@ -15,7 +16,7 @@ use rota_wire::{NodeId, ShardId};
 use crate::disk::{Action, Buffer, Purpose};
 use crate::layout::{BLOCK, BLOCK_BYTES, FileName};
 use crate::{
-    Disk, IoRequest, Location, Log, LogConfig, MemoryDisk, Recovery, StorageError, format,
+    Damage, Disk, IoRequest, Location, Log, LogConfig, MemoryDisk, Recovery, StorageError, format,
 };
 
 /// Runs each function, which takes a formatted disk, on every kind of disk.
@@ -95,7 +96,7 @@ fn recover_with(disk: &mut dyn Disk, config: LogConfig) -> Result<Recovered, Sto
     let promises = Bytes::copy_from_slice(recovery.promises());
     let frames =
         std::iter::from_fn(|| recovery.next_frame().transpose()).collect::<Result<_, _>>()?;
-    let torn = recovery.found_torn_tail();
+    let torn = recovery.torn_tail().is_some();
     let log = recovery.finish()?;
     Ok(Recovered {
         log,
@@ -158,12 +159,30 @@ fn commit_each(log: &mut Log, disk: &mut dyn Disk, ids: std::ops::Range<u64>) ->
     .collect()
 }
 
-fn read(log: &mut Log, disk: &mut dyn Disk, location: Location) -> Result<Frame, StorageError> {
-    log.read(location);
+/// Commits a frame, has recovery start at it, and releases every segment before it.
+fn start_afresh(log: &mut Log, disk: &mut dyn Disk, id: u64) -> Appended {
+    let frame = frame(id, 1000);
+    let location = log.append_start(&frame);
+    log.start_at(location, Bytes::new());
+    commit(log, disk);
+    for segment in Vec::from_iter(log.old_segments()) {
+        log.release(segment);
+    }
+    vec![(location, frame)]
+}
+
+#[track_caller]
+fn ready<T>(poll: Poll<T>) -> T {
+    match poll {
+        Poll::Ready(answer) => answer,
+        Poll::Pending => panic!("the disk is idle, and there is no answer"),
+    }
+}
+
+fn read(log: &mut Log, disk: &mut dyn Disk, location: Location) -> Result<Frame, Damage> {
+    let reading = log.read(location);
     run(log, disk);
-    let (answered, frame) = log.poll_read().unwrap();
-    assert_eq!(answered, location);
-    frame
+    ready(reading.poll(log))
 }
 
 fn act(disk: &mut dyn Disk, action: Action, buffer: Buffer) -> IoRequest {
@@ -176,6 +195,14 @@ fn files(disk: &mut dyn Disk) -> BTreeSet<FileName> {
         .listing
         .into_iter()
         .collect()
+}
+
+fn segments(disk: &mut dyn Disk) -> Vec<u64> {
+    let number = |file| match file {
+        FileName::Segment(number) => Some(number),
+        _ => None,
+    };
+    files(disk).into_iter().filter_map(number).collect()
 }
 
 fn remove(disk: &mut dyn Disk, file: FileName) {
