@@ -23,6 +23,8 @@ impl Shard {
         status.applied_slots = self.applier.slots;
         status.disk_stalled = self.journal.health(now).stalled;
         status.disk_full = self.journal.log.full().map(ToString::to_string);
+        let full = self.links.reports(now).filter(|(_, peer)| peer.disk_full);
+        status.peers_full = full.map(|(peer, _)| peer).collect();
         status.repairing =
             (self.journal.doubt().or(self.archive.wants.first_loss())).map(String::from);
         status.damage_found = self.archive.damage_found;

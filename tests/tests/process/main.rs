@@ -11,5 +11,6 @@ mod failures;
 mod history;
 mod leases;
 mod overload;
+mod retention;
 mod slow_links;
 mod sockets;
