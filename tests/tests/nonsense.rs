@@ -14,6 +14,9 @@ struct Nonsense<'a> {
     rng: &'a mut Rng,
     near: Round,
     term: Term,
+    /// The replica's own, and the nonce of its last question about records.
+    seed: u64,
+    nonce: u64,
 }
 
 impl Nonsense<'_> {
@@ -46,6 +49,75 @@ impl Nonsense<'_> {
         (self.rng.u8(..4) == 0).then(|| Slot::new(self.round(), self.lane()))
     }
 
+    fn standing(&mut self) -> Standing {
+        let standings = [Standing::Unsure, Standing::Damaged];
+        standings
+            .get(self.rng.usize(..12))
+            .copied()
+            .unwrap_or_default()
+    }
+
+    fn number(&mut self) -> u64 {
+        let small = self.rng.u64(..4);
+        if self.rng.u8(..4) == 0 {
+            u64::MAX - small
+        } else {
+            small
+        }
+    }
+
+    fn transfer(&mut self) -> Transfer {
+        let (snapshot, part, count) = (SnapshotId(self.number()), self.number(), self.rng.u8(..4));
+        let stretch = |this: &mut Self| Stretch {
+            stream: StreamId(this.number()),
+            from: Offset(this.number()),
+            to: Offset(this.number()),
+        };
+        match self.rng.u8(..4) {
+            0 => Transfer::AskSnapshot {
+                snapshot: Some(snapshot),
+                part,
+            },
+            1 => Transfer::Snapshot {
+                snapshot,
+                part,
+                last: self.rng.bool(),
+                bytes: Blob::new(vec![self.rng.u8(..2); self.rng.usize(..9)]),
+            },
+            2 => Transfer::AskRecords {
+                nonce: 0,
+                stretches: (0..count).map(|_| stretch(self)).collect(),
+            },
+            _ => {
+                let Stretch { stream, from, to } = stretch(self);
+                let appended = Appended {
+                    stream,
+                    end: to,
+                    count: 1,
+                    bytes: 1,
+                    kind: RecordKind::Bytes,
+                    time_ms: self.number(),
+                    total_bytes: self.number(),
+                };
+                Transfer::Records {
+                    nonce: self.nonce,
+                    supplied: vec![
+                        Supplied {
+                            start: from,
+                            reached: to,
+                            lack: None
+                        };
+                        count.into()
+                    ],
+                    parcels: vec![Parcel {
+                        appended,
+                        blob: Blob::new("x"),
+                    }],
+                }
+            }
+        }
+    }
+
     fn batch(&mut self) -> Batch {
         BatchBuilder::default().finish(Origin::Open {
             nonce: self.rng.u64(..4),
@@ -71,9 +143,9 @@ impl Nonsense<'_> {
         } else {
             Duration::ZERO
         };
-        match self.rng.u8(..16) {
+        match self.rng.u8(..17) {
             0 => LaneMessage::PreVote { rank, forced: true },
-            1..=2 => LaneMessage::PreVoteOk,
+            1..=2 => LaneMessage::PreVoteOk(self.standing()),
             3 => LaneMessage::RequestVote {
                 rank,
                 received: from,
@@ -83,6 +155,7 @@ impl Nonsense<'_> {
                 from,
                 entries,
                 end,
+                standing: self.standing(),
             }),
             6..=7 => LaneMessage::AppendOk {
                 from,
@@ -98,6 +171,11 @@ impl Nonsense<'_> {
                 ballot,
                 from,
                 entries,
+            },
+            12 if self.rng.bool() => LaneMessage::Recall { life: 0 },
+            12 => LaneMessage::Reach {
+                life: self.seed,
+                end,
             },
             10 => LaneMessage::LeaseAsk { asked_at },
             11 => LaneMessage::LeaseGrant { asked_at },
@@ -124,14 +202,22 @@ impl Nonsense<'_> {
             life: 0,
             at: Duration::MAX,
         };
-        let body = match self.rng.u8(..20) {
+        let body = match self.rng.u8(..23) {
             0 => PeerBody::Forward {
                 relayed: self.rng.bool(),
                 batches: vec![self.batch()],
             },
             1 => PeerBody::Progress(Progress {
                 chosen: (0..self.lane().0).map(|_| self.round()).collect(),
+                oldest: (0..self.lane().0).map(|_| self.round()).collect(),
                 takes_writes: true,
+                disk_full: self.rng.u8(..8) == 0,
+                standing: self.standing(),
+                state: StateHash {
+                    slots: self.number(),
+                    hash: 0,
+                },
+                unix_ms: self.number(),
             }),
             2..=3 => PeerBody::Fetch {
                 lane: self.lane(),
@@ -149,6 +235,7 @@ impl Nonsense<'_> {
                 ask,
                 index: self.slot(),
             }),
+            7..=9 => PeerBody::Transfer(self.transfer()),
             _ => PeerBody::Lane {
                 lane,
                 term: self.term(),
@@ -187,7 +274,8 @@ fn pester(protocol: Protocol, reads: Reads, seed: u64) -> u64 {
         (MemoryDisk::new(seed), Rng::with_seed(seed), Now::default());
     rota_storage::format(&mut disk, &log).unwrap();
 
-    let mut applied = 0;
+    config.tuning.snapshot_bytes = 64 << 10;
+    let (mut applied, mut nonce) = (0, 0);
     for _life in 0..3 {
         let recovery = Recovery::start(&mut disk, log.clone()).unwrap();
         let mut shard = Shard::recover(config.clone(), recovery, now).unwrap();
@@ -210,6 +298,8 @@ fn pester(protocol: Protocol, reads: Reads, seed: u64) -> u64 {
                 rng: &mut rng,
                 near,
                 term: state.term,
+                seed,
+                nonce,
             }
             .message(lane);
             if let Ok(message) = PeerMessage::from_frame(message.to_frame()) {
@@ -237,6 +327,11 @@ fn pester(protocol: Protocol, reads: Reads, seed: u64) -> u64 {
                 .for_each(|done| shard.handle_io(done).unwrap());
             while let Some(output) = shard.poll_output() {
                 if let Output::Peer(_, message) = output {
+                    if let PeerBody::Transfer(Transfer::AskRecords { nonce: asked, .. }) =
+                        message.body
+                    {
+                        nonce = asked;
+                    }
                     PeerMessage::from_frame(message.to_frame())
                         .expect("its peers could read what it sends");
                 }

@@ -59,6 +59,16 @@ impl Tuning {
     /// How far any node's monotonic clock may run fast or slow, in the lease read modes.
     pub const DRIFT_PERCENT_MAX: u32 = 5;
 
+    /// The same, for a log with segments of this size. What is in flight when a disk fills must fit in
+    /// the reserve, and the log between snapshots in a few segments.
+    #[must_use]
+    pub fn for_segments_of(mut self, segment_bytes: u64) -> Self {
+        self.snapshot_bytes = self.snapshot_bytes.min(2 * segment_bytes);
+        self.window_bytes = self.window_bytes.min(segment_bytes as usize / 4 * 3);
+        self.chunk_bytes = self.chunk_bytes.min(segment_bytes as usize / 4);
+        self
+    }
+
     /// How long damage may seem to be beyond repair before the node stops. A peer that lacks a
     /// record may be about to apply it.
     pub fn repair_patience(&self) -> Duration {

@@ -100,11 +100,23 @@ fn open_shard(
         cluster: ClusterId::of(&settings.name),
         node,
         shard,
-        segment_bytes: SEGMENT_BYTES_DEFAULT,
+        segment_bytes: segment_bytes(data_dir, settings.shards),
         seed: super::process::random_seed(),
         label: dir.display().to_string(),
     };
     Ok((UringDisk::open(&dir)?, config))
+}
+
+/// A shard needs some ten segments beyond what it retains, so on a small file system they are smaller.
+fn segment_bytes(data_dir: &Path, shards: u16) -> u64 {
+    const SEGMENTS_MIN: u64 = 32;
+    const SEGMENT_BYTES_MIN: u64 = 1 << 20;
+    let space =
+        rustix::fs::statvfs(data_dir).map_or(0, |fs| fs.f_blocks.saturating_mul(fs.f_frsize));
+    match space / u64::from(shards) / SEGMENTS_MIN {
+        0 => SEGMENT_BYTES_DEFAULT,
+        share => (1 << share.ilog2()).clamp(SEGMENT_BYTES_MIN, SEGMENT_BYTES_DEFAULT),
+    }
 }
 
 /// The shard directories of an interrupted `init`. Anything else in the directory is an error.

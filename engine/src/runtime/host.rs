@@ -4,6 +4,7 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
@@ -24,6 +25,8 @@ pub(super) struct Host {
     pub shared: Rc<Shared>,
     pub disk: UringDisk,
     shard: Shard,
+    /// Whether the node has been told that this shard's disk is full.
+    disk_full: bool,
     /// The zero of the shard's monotonic time, as time since boot.
     started: Duration,
     topology: Topology,
@@ -38,7 +41,7 @@ impl Host {
         let (mut disk, log_config) = node.data_dir.open_shard(id)?;
         let seed = process::random_seed();
         let mut config = ShardConfig::new(hello.settings.clone(), hello.node, id, seed);
-        config.tuning = node.tuning;
+        config.tuning = node.tuning.for_segments_of(log_config.segment_bytes);
         let recovery = Recovery::start(&mut disk, log_config)?;
         let shard = Shard::recover(config, recovery, now_at(Duration::ZERO))?;
         Ok(Self {
@@ -47,6 +50,7 @@ impl Host {
             shared: Rc::default(),
             disk,
             shard,
+            disk_full: false,
             started: process::since_boot(),
             topology: Topology {
                 node: hello.node,
@@ -157,6 +161,7 @@ impl Host {
     /// time by which this must be called again.
     pub fn turn(&mut self) -> Result<Instant> {
         self.complete_io()?;
+        self.share_disk_state();
         self.clients.unblock(&mut self.shard);
         let now = self.now();
         self.shard.step(now)?;
@@ -180,6 +185,18 @@ impl Host {
         self.clients.flush(&mut self.shard);
         let asleep = self.shard.next_wake().saturating_sub(self.now().monotonic);
         Ok(Instant::now() + asleep)
+    }
+
+    /// The shards share a file system, so they fill up together.
+    fn share_disk_state(&mut self) {
+        let (full, count) = (self.shard.is_disk_full(), &self.node.full_shards);
+        match (std::mem::replace(&mut self.disk_full, full), full) {
+            (false, true) => drop(count.fetch_add(1, Ordering::Relaxed)),
+            (true, false) => drop(count.fetch_sub(1, Ordering::Relaxed)),
+            _ => {}
+        }
+        self.shard
+            .set_neighbour_full(count.load(Ordering::Relaxed) > u16::from(full));
     }
 
     /// Hands the shard what its disk has finished, and says whether there was anything.

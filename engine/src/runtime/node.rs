@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fmt::Display;
 use std::io;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::Sender;
@@ -36,6 +36,8 @@ pub(super) struct Node {
     pub tuning: Tuning,
     /// Rung once, and never read, when the node stops.
     pub stop_bell: Doorbell,
+    /// How many shards have found the disk full. It is read at every turn, and written almost never.
+    pub full_shards: AtomicU16,
     stopping: AtomicBool,
     events: Sender<Event>,
     inboxes: Vec<Inbox>,
@@ -62,6 +64,7 @@ impl Node {
             data_dir,
             tuning,
             stop_bell: Doorbell::new()?,
+            full_shards: AtomicU16::new(0),
             stopping: AtomicBool::new(false),
             events,
             connected_shards: Mutex::default(),

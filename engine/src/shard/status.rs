@@ -22,9 +22,13 @@ impl Shard {
         status.peers_heard = self.links.reports(now).map(|(peer, _)| peer).collect();
         status.applied_slots = self.applier.slots;
         status.disk_stalled = self.journal.health(now).stalled;
-        status.disk_full = self.journal.log.full().map(ToString::to_string);
-        let full = self.links.reports(now).filter(|(_, peer)| peer.disk_full);
-        status.peers_full = full.map(|(peer, _)| peer).collect();
+        let neighbour = (self.space.full).then(|| "another shard has found no space".into());
+        status.disk_full = self
+            .journal
+            .log
+            .full()
+            .map(ToString::to_string)
+            .or(neighbour);
         status.repairing =
             (self.journal.doubt().or(self.archive.wants.first_loss())).map(String::from);
         let full = self.links.reports(now).filter(|(_, peer)| peer.disk_full);

@@ -147,6 +147,22 @@ impl MemoryDisk {
         inode.map_or(Vec::new(), |inode| self.files[inode].written_blocks())
     }
 
+    /// The file and byte at which these bytes last occur in the segments.
+    pub fn find(&self, wanted: &[u8]) -> Option<(String, u64)> {
+        let segments = self
+            .names
+            .iter()
+            .filter(|(name, _)| matches!(name, FileName::Segment(_)));
+        segments.rev().find_map(|(name, inode)| {
+            let mut bytes = vec![0; self.files[inode].len()];
+            self.files[inode].read(0, &mut bytes);
+            let offset = bytes
+                .windows(wanted.len())
+                .rposition(|bytes| bytes == wanted)?;
+            Some((name.to_string(), offset as u64))
+        })
+    }
+
     /// Takes a file away at once and for good.
     ///
     /// # Panics

@@ -15,6 +15,8 @@ pub(super) fn setups(mut line: Line<'_>) -> Result<Vec<Setup>> {
     tuning.cache_bytes = line.option("cache")?.unwrap_or(tuning.cache_bytes);
     tuning.window_bytes = line.option("window")?.unwrap_or(tuning.window_bytes);
     tuning.reserve_rounds = line.option("reserve")?.unwrap_or(100);
+    tuning.snapshot_bytes = line.option("snapshot")?.unwrap_or(tuning.snapshot_bytes);
+    let seed = line.option("seed")?.unwrap_or(0);
     let segment_bytes = line.option("segment")?.unwrap_or(1 << 20);
     let nodes = line.option("nodes")?.unwrap_or(3);
     let drift = line.option("drift")?.unwrap_or(false);
@@ -40,7 +42,7 @@ pub(super) fn setups(mut line: Line<'_>) -> Result<Vec<Setup>> {
             refinement,
             tuning,
             segment_bytes,
-            seed: 0,
+            seed,
         }));
     }
     Ok(setups)

@@ -36,6 +36,7 @@ pub(super) fn call(call: &Call) -> String {
         Some(Reply::Records(..) | Reply::Value(None)) => "nothing".into(),
         Some(Reply::TrimmedTo(start)) => format!("trimmed to {start}"),
         Some(Reply::BeyondEnd(end)) => format!("it ends at {end}"),
+        Some(Reply::SessionExpired) => "session expired".into(),
         Some(Reply::DiskFull) => "disk full".into(),
         Some(Reply::Stored) => "done".into(),
         Some(Reply::Changed(changed)) => changed.to_string(),

@@ -6,8 +6,8 @@
 //!
 //! | line | what it does |
 //! | --- | --- |
-//! | `cluster nodes=3 protocol=P reads=R` | starts a cluster, elects its leaders and opens a client's session at each node. It takes `chunk=`, `cache=`, `window=` and `segment=` in bytes, `reserve=` in rounds (100 unless given), `drift=true` for slow clocks on odd nodes and fast ones on even nodes, and `refinement=true` to check every step against Paxos |
-//! | `append node=N STREAM "a" "b"`, `put node=N KEY "v"`, `get node=N KEY`, `read node=N STREAM` | a call through node N, by that node's client or by `client=C`, which moves there and resends. Its reply is printed when it comes. `size=` pads each record with spaces |
+//! | `cluster nodes=3 protocol=P reads=R` | starts a cluster, elects its leaders and opens a client's session at each node. It takes `chunk=`, `cache=`, `window=`, `segment=` and `snapshot=` in bytes, `seed=`, `reserve=` in rounds (100 unless given), `drift=true` for slow clocks on odd nodes and fast ones on even nodes, and `refinement=true` to check every step against Paxos |
+//! | `append node=N STREAM "a" "b"`, `put node=N KEY "v"`, `get node=N KEY`, `read node=N STREAM`, `trim node=N STREAM 5`, `retain node=N STREAM bytes=B` or `age=MS` | a call through node N, by that node's client or by `client=C`, which moves there and resends. Its reply is printed when it comes. `size=` pads each record with spaces |
 //! | `connect client=C node=N`, `disconnect client=C` | moves a client, or hangs up so that no node resends for it |
 //! | `deliver F`, `drop F` | delivers or loses the messages now in flight, or the oldest `count=` of them |
 //! | `reverse F` | makes such messages overtake one another |
@@ -18,13 +18,13 @@
 //! | `wait 500` | lets so many milliseconds pass, settling all the while |
 //! | `await 500` | the same, but only until every connected client, or `client=C`, has all its replies. It fails if they take longer |
 //! | `campaign node=N lane=L` | starts a pre-vote that overrules loyalty to a live leader |
-//! | `crash node=N`, `kill node=N`, `restart node=N` | a silent power cut; a `kill -9`, which peers notice; a recovery |
+//! | `crash node=N`, `kill node=N`, `stop node=N`, `restart node=N` | a silent power cut; a `kill -9`, which peers notice; a clean shutdown; a recovery |
 //! | `hold-disk node=N`, `step-disk node=N count=K`, `release-disk node=N` | stops a disk, so that a crash loses all that it is asked from here on; completes K of its requests; continues it |
 //! | `pause node=N`, `resume node=N` | stops or continues a process |
 //! | `logs node=N lane=L`, `leaders node=N`, `messages F` | prints |
 //!
 //! A filter `F` is any of `from=`, `to=`, `lane=` and `kind=`. The kinds are `election`, `append`, `ack`,
-//! `refusal`, `fetch`, `chosen`, `forward`, `progress`, `read-index`, `lease-ask` and `lease`. Each of
+//! `refusal`, `fetch`, `chosen`, `forward`, `progress`, `read-index`, `lease-ask`, `lease`, `recall` and `transfer`. Each of
 //! those options, `node=` and `protocol=` takes a list such as `1,3`, and means all when left out.
 //! `reads=` takes a list too. The script runs once for each valid pair of protocol and read mode.
 //!
@@ -42,7 +42,7 @@ use std::fmt::Write;
 use anyhow::{Context, Result};
 
 use self::line::Line;
-use self::player::Player;
+pub use self::player::Player;
 pub use self::stage::Stage;
 use crate::world::Setup;
 

@@ -5,8 +5,8 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use rota_wire::NodeId;
 use rota_wire::protocol::LaneId;
+use rota_wire::{NodeId, Retention};
 
 use super::describe;
 use super::filter::Filter;
@@ -14,13 +14,21 @@ use super::line::Line;
 use super::stage::Stage;
 use crate::world::{Action, Failure, Setup, Text, World};
 
-pub(super) struct Player {
-    stage: Stage,
+/// A cluster, and its place in a script.
+pub struct Player {
+    /// The cluster.
+    pub stage: Stage,
     /// The calls whose replies have not been printed.
     unanswered: BTreeSet<usize>,
 }
 
 impl Player {
+    /// The clusters that a script's first line stands for.
+    pub fn setups(first_line: &str) -> Result<Vec<Setup>> {
+        super::cluster::setups(Line::parse(first_line).context("the line is empty")?)
+    }
+
+    /// Starts a cluster, elects its leaders and opens a client's session at each node.
     pub fn new(setup: Setup) -> Result<Self> {
         let mut stage = Stage::new(World::new(setup)?);
         stage.pass(setup.tuning.heartbeat)?;
@@ -35,9 +43,22 @@ impl Player {
         })
     }
 
-    pub fn play(&mut self, mut line: Line<'_>, output: &mut String) -> Result<()> {
+    /// Carries out some lines, and returns what they caused.
+    pub fn play_all(&mut self, lines: &str) -> Result<String> {
+        let mut output = String::new();
+        for line in lines.lines().filter_map(Line::parse) {
+            let verb = line.verb;
+            self.play(line, &mut output)
+                .with_context(|| format!("at `{verb}`"))?;
+        }
+        Ok(output)
+    }
+
+    pub(super) fn play(&mut self, mut line: Line<'_>, output: &mut String) -> Result<()> {
         match line.verb {
-            "append" | "put" | "get" | "read" | "connect" => self.client(&mut line)?,
+            "append" | "put" | "get" | "read" | "trim" | "retain" | "connect" => {
+                self.client(&mut line)?
+            }
             "disconnect" => {
                 let client = self.client_named(&mut line)?.context("which client?")?;
                 self.stage.world.disconnect(client);
@@ -64,7 +85,7 @@ impl Player {
     }
 
     /// Prints the calls that never had a reply, and checks the history.
-    pub fn finish(self, output: &mut String) -> Result<()> {
+    pub(super) fn finish(self, output: &mut String) -> Result<()> {
         let history = &self.stage.world.history;
         for place in self.unanswered {
             writeln!(output, "  -> {}", describe::call(&history.calls()[place]))?;
@@ -123,6 +144,13 @@ impl Player {
             }
             "put" => Action::Put(line.word()?.into()),
             "get" => Action::Get,
+            "trim" => Action::Trim(line.word()?.parse()?),
+            "retain" => Action::Retain(match line.option("bytes")? {
+                Some(bytes) => Retention::default().with_bytes(bytes),
+                None => Retention::default().with_age(Duration::from_millis(
+                    line.option("age")?.context("how much?")?,
+                )),
+            }),
             _ => Action::Read {
                 from: line.option("from")?.unwrap_or(0),
                 wait: false,
@@ -188,6 +216,10 @@ impl Player {
                     .with_shard(node, |shard, now| shard.campaign(now, lane, true)),
                 "crash" => stage.fail(node, Failure::PowerCut),
                 "kill" => stage.fail(node, Failure::Kill),
+                "stop" => ensure!(
+                    stage.world.shut_down(node, usize::MAX)?,
+                    "node {node} is down"
+                ),
                 "restart" => {
                     ensure!(stage.world.shard(node).is_none(), "node {node} is running");
                     stage.world.start(node)?;

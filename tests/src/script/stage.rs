@@ -10,14 +10,14 @@ use rota_wire::NodeId;
 use super::filter::{Filter, InFlight};
 use crate::world::{Failure, Packet, World};
 
-/// Time passes in steps of this length, with everything settled in between.
-const TICK: Duration = Duration::from_millis(5);
 const SETTLE_ROUNDS_MAX: usize = 10_000;
 
 /// A world, and the messages in flight between its nodes.
 pub struct Stage {
     /// The nodes and clients.
     pub world: World,
+    /// Time passes in steps of this length, with everything settled in between.
+    pub tick: Duration,
     pub(super) in_flight: VecDeque<InFlight>,
     /// Messages that are lost as they are sent.
     pub(super) cuts: Vec<Filter>,
@@ -36,6 +36,7 @@ impl Stage {
         let (in_flight, cuts, holds, groups, paused, held_disks) = Default::default();
         Self {
             world,
+            tick: Duration::from_millis(5),
             in_flight,
             cuts,
             holds,
@@ -150,7 +151,7 @@ impl Stage {
         let until = self.world.now + limit;
         self.settle()?;
         while self.world.now < until && !done(&self.world) {
-            self.world.now = until.min(self.world.now + TICK);
+            self.world.now = until.min(self.world.now + self.tick);
             self.settle()?;
         }
         Ok(())

@@ -15,9 +15,9 @@ use std::ops::AddAssign;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use fastrand::Rng;
-use rota_wire::NodeId;
+use rota_wire::{NodeId, Retention};
 
 use self::faults::Faults;
 pub use self::plan::Plan;
@@ -138,6 +138,11 @@ impl Simulation {
             self.trim_everything(ends)?;
         }
         self.world.history.check()?;
+        let mut calls = self.world.history.calls().iter();
+        ensure!(
+            calls.all(|call| call.reply != Some(Reply::SessionExpired)),
+            "a session has expired too soon"
+        );
 
         let terms = |id| {
             Some(
@@ -299,7 +304,10 @@ impl Simulation {
         let (stream, key) = (pick(rng, &STREAMS), pick(rng, &KEYS));
         let unique = |part| Text::from(format!("{}.{part}", calls.len()));
         match rng.u32(..13) {
-            12 if stream == STREAMS[1] && rng.bool() => (stream, Action::Retain(KEPT_BYTES)),
+            12 if stream == STREAMS[1] && rng.bool() => (
+                stream,
+                Action::Retain(Retention::default().with_bytes(KEPT_BYTES)),
+            ),
             12 => (stream, Action::Trim(rng.u64(..=calls.len() as u64 / 8))),
             0..=3 => (
                 stream,

@@ -8,7 +8,7 @@ use rota_wire::protocol::{
     Answer, Batch, BatchBuilder, Command, Failure, Found, Origin, Outcome, RecordKind, Response,
     SessionId, Verdict, WriteId,
 };
-use rota_wire::{NodeId, Offset, Retention};
+use rota_wire::{NodeId, Offset};
 
 use super::history::{Action, Call, History, Reply, Text};
 
@@ -126,6 +126,11 @@ impl Client {
                 let lost = self.writes.range(expected.min(sequence)..=sequence);
                 return Ok(lost.map(|(_, (_, batch))| batch.clone()).collect());
             }
+            Response::Written(WriteId::Session(_, sequence), Verdict::SessionExpired) => {
+                if let Some((place, _)) = self.writes.remove(&sequence) {
+                    history.reply(place, Reply::SessionExpired);
+                }
+            }
             Response::Working => {}
             Response::Busy(_) => self.connection = None,
             Response::Answer(answer) => {
@@ -161,9 +166,9 @@ fn encode(call: &Call, origin: Origin) -> Batch {
             stream: name,
             before: Offset(before),
         },
-        &Action::Retain(bytes) => Command::Retain {
+        &Action::Retain(retention) => Command::Retain {
             stream: name,
-            retention: Retention::default().with_bytes(bytes),
+            retention,
         },
         Action::Put(value) => Command::Put {
             key: name,

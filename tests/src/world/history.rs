@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
 use porcupine_rs::{Model, Operation};
+use rota_wire::Retention;
 
 /// A name, a record or a value.
 pub type Text = Arc<str>;
@@ -24,8 +25,8 @@ pub enum Action {
     },
     /// Drops the records before this offset.
     Trim(u64),
-    /// Has the stream keep about so many bytes. All calls on one stream must say the same.
-    Retain(u64),
+    /// Sets the stream's retention. All calls on one stream must say the same.
+    Retain(Retention),
     /// Sets the key.
     Put(Text),
     /// Reads the key.
@@ -56,6 +57,8 @@ pub enum Reply {
     BeyondEnd(u64),
     /// A write was refused for lack of disk space.
     DiskFull,
+    /// A write's session is gone, and with it the knowledge of whether an earlier try took effect.
+    SessionExpired,
     /// A put is done, or the retention set.
     Stored,
     /// A key's value.
@@ -141,11 +144,19 @@ impl History {
                     "an append overtook its client's earlier one: {call:?}"
                 );
             }
+            let reply = call
+                .reply
+                .clone()
+                .filter(|reply| *reply != Reply::SessionExpired);
             objects.entry(&call.name).or_default().push(Operation {
                 client_id: None,
                 call_time: call.called,
-                return_time: call.returned,
-                op: (call.action.clone(), call.reply.clone()),
+                return_time: if reply.is_some() {
+                    call.returned
+                } else {
+                    i64::MAX
+                },
+                op: (call.action.clone(), reply),
                 metadata: None,
             });
         }
@@ -172,7 +183,7 @@ struct Contents {
     texts: Arc<[Text]>,
     /// The oldest offset. Retention moves it unseen, so here it moves when a reply shows that it has.
     start: u64,
-    kept_bytes: Option<u64>,
+    retention: Retention,
 }
 
 impl Hash for Contents {
@@ -190,7 +201,12 @@ impl Contents {
     fn starting_at(&self, start: u64, told: u64) -> (bool, Self) {
         let rest = self.texts.get(told as usize..).unwrap_or_default();
         let rest_bytes = rest.iter().map(|text| text.len() as u64 + 1).sum();
-        let expired = told > start && self.kept_bytes.is_some_and(|kept| kept <= rest_bytes);
+        // A history has no times, so an age limit allows anything.
+        let by_size = self
+            .retention
+            .bytes()
+            .is_some_and(|kept| kept <= rest_bytes);
+        let expired = told > start && (by_size || self.retention.age().is_some());
         (
             told == start || expired,
             Self {
@@ -244,10 +260,10 @@ impl Model for Object {
             (Action::Append(_) | Action::Read { .. } | Action::Trim(_), _) => {
                 (false, state.clone())
             }
-            (&Action::Retain(bytes), _) => (
+            (&Action::Retain(retention), _) => (
                 is(Reply::Stored),
                 Contents {
-                    kept_bytes: Some(bytes),
+                    retention,
                     ..state.clone()
                 },
             ),
@@ -324,7 +340,12 @@ mod tests {
         };
         let (trim, retain) = (
             || (Action::Trim(1), Reply::TrimmedTo(1)),
-            |bytes| (Action::Retain(bytes), Reply::Stored),
+            |bytes| {
+                (
+                    Action::Retain(Retention::default().with_bytes(bytes)),
+                    Reply::Stored,
+                )
+            },
         );
         history(trim(), Reply::TrimmedTo(1)).unwrap();
         history(retain(2), Reply::TrimmedTo(1)).unwrap();

@@ -1,7 +1,7 @@
 //! Starting and stopping the world's nodes, and tampering with their disks.
 
 use anyhow::{Context, Result};
-use rota_engine::shard::ShardError;
+use rota_engine::shard::{ShardError, Tuning};
 use rota_storage::{Disk, MemoryDisk, StorageError};
 use rota_wire::{NodeId, Protocol, ShardStatus};
 
@@ -76,6 +76,11 @@ impl World {
     pub fn damaged_disk(&mut self, id: NodeId) -> &mut MemoryDisk {
         self.nodes[place(id)].excuses.damaged = true;
         self.disk_mut(id)
+    }
+
+    /// The tuning that a node will have from its next start on.
+    pub fn tuning_mut(&mut self, id: NodeId) -> &mut Tuning {
+        &mut self.nodes[place(id)].config.tuning
     }
 
     /// Lets a node stop, or refuse to start, for any reason. It says why in its `stopped`.

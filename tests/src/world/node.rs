@@ -25,8 +25,9 @@ pub struct Node {
     pub stopped: Option<String>,
     pub(super) excuses: Excuses,
     pub(super) wall_clock_ms: u64,
-    config: ShardConfig,
-    log: LogConfig,
+    pub(super) config: ShardConfig,
+    /// The settings of its log.
+    pub log: LogConfig,
 }
 
 impl Node {
