@@ -112,6 +112,10 @@ impl StorageError {
         }
     }
 
+    pub(crate) fn is_no_space(&self) -> bool {
+        matches!(self.errno(), Some(libc::ENOSPC | libc::EDQUOT))
+    }
+
     pub(crate) fn io(
         path: impl Into<PathBuf>,
         action: impl Into<String>,

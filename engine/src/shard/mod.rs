@@ -50,6 +50,7 @@ use self::journal::Journal;
 use self::links::Links;
 use self::reads::Reads;
 use self::recovery::Rebuilt;
+pub use self::snapshot::snapshot_hashes;
 use self::space::Space;
 use self::transfer::Transfers;
 use self::upkeep::Upkeep;

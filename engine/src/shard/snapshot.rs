@@ -60,6 +60,10 @@ pub(super) struct Restorer {
 
 impl Restorer {
     pub fn new(like: &dyn StateMachine, lanes: &Lanes) -> Self {
+        Self::for_lanes(like, lanes.ids().len())
+    }
+
+    fn for_lanes(like: &dyn StateMachine, lanes: usize) -> Self {
         Self {
             reader: ItemReader::default(),
             restored: Restored {
@@ -67,7 +71,7 @@ impl Restorer {
                 marks: Vec::new(),
                 horizon: None,
             },
-            lanes: lanes.ids().len(),
+            lanes,
             expected: None,
         }
     }
@@ -101,6 +105,14 @@ impl Restorer {
             Some(_) => Ok(self.restored),
         }
     }
+}
+
+/// The hash that a snapshot names and the one that its state has, so that a fuzzer can make them agree.
+#[doc(hidden)]
+pub fn snapshot_hashes(like: &dyn StateMachine, lanes: usize, bytes: &[u8]) -> Option<[u64; 2]> {
+    let mut restorer = Restorer::for_lanes(like, lanes);
+    restorer.feed(bytes).ok()?;
+    Some([restorer.expected?, restorer.restored.applier.hash()].map(|state| state.hash))
 }
 
 impl Header {

@@ -176,6 +176,31 @@ impl MemoryDisk {
         file.write(offset as usize, &[!byte[0]], Reach::Medium);
     }
 
+    /// A file's bytes.
+    ///
+    /// # Panics
+    ///
+    /// If there is no such file.
+    #[doc(hidden)]
+    pub fn contents(&self, name: &str) -> Vec<u8> {
+        let inode = FileName::parse(name).and_then(|name| self.names.get(&name));
+        let file = &self.files[inode.expect("no such file")];
+        let mut bytes = vec![0; file.len()];
+        file.read(0, &mut bytes);
+        bytes
+    }
+
+    /// Puts bytes on the medium.
+    ///
+    /// # Panics
+    ///
+    /// If there is no such file.
+    #[doc(hidden)]
+    pub fn overwrite(&mut self, name: &str, offset: u64, bytes: &[u8]) {
+        let file = FileName::parse(name).and_then(|name| self.file(name).ok());
+        (file.expect("no such file")).write(offset as usize, bytes, Reach::Medium);
+    }
+
     /// Ends the requests in flight, and returns the writes among them for the caller to tear.
     fn interrupt(&mut self) -> Vec<(Inode, usize, IoRequest)> {
         let (mut queue, mut writes) = (mem::take(&mut self.queue), Vec::new());

@@ -53,6 +53,7 @@ pub(crate) enum Purpose {
     Group(Ticket),
     Manifest,
     Segments,
+    Spare,
     File(FileId),
     Reserve,
     Read(u64),

@@ -13,7 +13,7 @@ mod pages;
 mod run_cursor;
 mod writing;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rota_wire::Offset;
 use rota_wire::protocol::{Appended, StreamId};
@@ -56,7 +56,8 @@ pub struct Index {
 impl Index {
     /// The index whose [`Self::runs`] were saved. One whose file is gone leaves gaps.
     pub fn new(mut runs: Vec<StoredFile>, is_present: impl Fn(FileId) -> bool) -> Self {
-        runs.retain(|run| is_present(run.id));
+        let mut seen = BTreeSet::new();
+        runs.retain(|run| is_present(run.id) && seen.insert(run.id));
         Self {
             table: Table::new(),
             flush: None,
@@ -113,7 +114,7 @@ impl Index {
 
     /// Damage that a cursor has come across, once for each run. That run is rewritten without it.
     pub fn take_damage(&mut self) -> Option<Damage> {
-        self.pages.take_damage().inspect(|_| self.purge = true)
+        self.pages.take_damage()
     }
 
     /// Does a little of the writing and merging, and says whether more can be done at once.
@@ -165,14 +166,14 @@ impl Index {
     fn start_merge(&mut self, log: &Log) -> bool {
         let taken = self.merges.last().and_then(|merge| merge.inputs().last());
         let free = &self.runs[taken.map_or(0, |last| self.place_of(*last) + 1)..];
-        let purge = self.purge && self.merges.is_empty();
+        let purge = (self.purge || self.pages.has_damage()) && self.merges.is_empty();
         let crowded = self.runs.len() >= INDEX_RUNS_MAX;
         let suffixes = (0..free.len()).map(|start| &free[start..]);
         let inputs = suffixes.into_iter().find(|runs| {
             let balanced = u64::from(runs[0].pages) <= pages_of(&runs[1..]);
             let due = (purge && runs.len() == free.len())
                 || (runs.len() >= MERGE_RUNS_MIN && balanced)
-                || (runs.len() == MERGE_RUNS_MIN && crowded);
+                || (crowded && (2..=MERGE_RUNS_MIN).contains(&runs.len()));
             due && has_room_for(log, runs)
         });
         let Some(inputs) = inputs.filter(|_| self.merges.len() < MERGES_MAX) else {

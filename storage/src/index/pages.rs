@@ -22,7 +22,7 @@ pub(super) struct Pages {
     cache: BTreeMap<(FileId, u32), (Page, bool)>,
     clock: VecDeque<(FileId, u32)>,
     damaged_runs: BTreeSet<FileId>,
-    unreported: Option<Damage>,
+    unreported: VecDeque<Damage>,
 }
 
 impl Pages {
@@ -70,14 +70,19 @@ impl Pages {
         });
         page.unwrap_or_else(|damage| {
             if self.damaged_runs.insert(run) {
-                self.unreported = Some(damage);
+                self.unreported.push_back(damage);
             }
             Page::default()
         })
     }
 
     pub fn take_damage(&mut self) -> Option<Damage> {
-        self.unreported.take()
+        self.unreported.pop_front()
+    }
+
+    /// Whether one of the runs is known to have a damaged page.
+    pub fn has_damage(&self) -> bool {
+        !self.damaged_runs.is_empty()
     }
 }
 

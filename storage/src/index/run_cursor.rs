@@ -14,14 +14,6 @@ use crate::{Extent, Log, PagesRead, StoredFile};
 
 const READ_AHEAD_PAGES_MAX: u32 = 64;
 
-/// A bisection for the first page that the bound does not pass.
-#[derive(Debug)]
-struct Search {
-    pages: Range<u32>,
-    /// How many pages from the middle one on are damaged, and so say nothing.
-    silent: u32,
-}
-
 #[derive(Debug)]
 pub(super) struct RunCursor {
     pub run: StoredFile,
@@ -30,10 +22,12 @@ pub(super) struct RunCursor {
     passed: usize,
     /// The page after them.
     next: u32,
-    /// Whether the pages last read had anything wanted. If not, the bound may be far ahead.
+    /// Whether the pages last read had anything wanted, or ended in damage and so say nothing. If
+    /// not, the bound may be far ahead.
     near: bool,
     stride: u32,
-    search: Option<Search>,
+    /// The pages that a bisection has yet to decide on.
+    search: Option<Range<u32>>,
     reading: Option<PagesRead>,
 }
 
@@ -75,7 +69,7 @@ impl RunCursor {
                 return Poll::Ready(None);
             } else if self.near {
                 ready!(self.read_on(pages, log));
-                self.near = false;
+                self.near = self.held.back().is_some_and(|page| page.is_empty());
             } else {
                 ready!(self.bisect(bound, pages, log));
                 (self.near, self.stride) = (true, 1);
@@ -98,30 +92,19 @@ impl RunCursor {
         Poll::Ready(())
     }
 
-    /// Moves `next` on to a page before which all is passed.
+    /// Moves `next` on to a page before which all is passed. A damaged page counts as not passed.
     fn bisect(&mut self, bound: Bound, pages: &mut Pages, log: &mut Log) -> Poll<()> {
         loop {
-            let search = self.search.get_or_insert(Search {
-                pages: self.next..self.run.pages,
-                silent: 0,
-            });
-            let (Range { start, end }, silent) = (search.pages.clone(), search.silent);
+            let Range { start, end } = *self.search.get_or_insert(self.next..self.run.pages);
             if start >= end {
                 (self.next, self.search) = (start, None);
                 return Poll::Ready(());
             }
             let middle = start.midpoint(end);
-            let probe = middle + silent;
-            let (pages, silent) = if probe >= end {
-                (start..middle, 0)
-            } else {
-                match ready!(self.probe(probe, pages, log)).last() {
-                    None => (start..end, silent + 1),
-                    Some(last) if bound.passes(last) => (probe + 1..end, 0),
-                    Some(_) => (start..middle, 0),
-                }
-            };
-            self.search = Some(Search { pages, silent });
+            self.search = Some(match ready!(self.probe(middle, pages, log)).last() {
+                Some(last) if bound.passes(last) => middle + 1..end,
+                _ => start..middle,
+            });
         }
     }
 

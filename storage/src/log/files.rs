@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::Log;
 use crate::disk::{Action, Buffer, Purpose};
 use crate::layout::{BLOCK, FileName, PAGE_PAYLOAD_BYTES, page, pages_header};
 use crate::{FileId, FileKind, IoRequest, LogConfig, StoredFile};
@@ -126,8 +127,12 @@ impl Files {
         }
     }
 
-    pub(super) fn poll(&mut self) -> Option<IoRequest> {
-        let mut idle = self.jobs.iter_mut().filter(|(_, job)| !job.in_flight);
+    /// A removal waits for the file's reads. One of them could open it too late to be closed, and
+    /// so keep its space.
+    pub(super) fn poll(&mut self, being_read: impl Fn(FileName) -> bool) -> Option<IoRequest> {
+        let mut idle = self.jobs.iter_mut().filter(|(id, job)| {
+            !(job.in_flight || job.stage == Stage::Remove && being_read(FileName::Pages(**id)))
+        });
         idle.find_map(|(&id, job)| job.poll(id).inspect(|_| job.in_flight = true))
     }
 
@@ -138,5 +143,40 @@ impl Files {
         if job.stage == Stage::Removed {
             self.jobs.remove(&id);
         }
+    }
+}
+
+impl Log {
+    /// Starts a file of pages. Until somebody saves its name, a crash leaves it for them to remove.
+    pub fn start_file(&mut self, kind: FileKind) -> FileId {
+        self.files.start(&self.config, kind)
+    }
+
+    /// Whether the disk is keeping up with this file.
+    pub fn file_has_room(&self, id: FileId) -> bool {
+        self.files.has_room(id)
+    }
+
+    /// Adds the bytes as new pages, all but the last of them full.
+    pub fn write_file(&mut self, id: FileId, bytes: &[u8]) {
+        self.files.write(&self.config, id, bytes);
+    }
+
+    /// Ends the file. Ask until it is returned, which is when it and its name are durable.
+    pub fn finish_file(&mut self, id: FileId) -> Option<StoredFile> {
+        self.files.finish(id)
+    }
+
+    /// Removes a file of pages, whole or not, once all earlier reads of it are answered.
+    pub fn remove_file(&mut self, id: FileId) {
+        if self.space.cancel(Purpose::File(id)) {
+            self.files.step_done(id);
+        }
+        self.files.remove(id);
+    }
+
+    /// The files of pages, whole or not.
+    pub fn files(&self) -> impl Iterator<Item = FileId> {
+        self.files.present.iter().copied()
     }
 }

@@ -105,7 +105,11 @@ impl Reads {
 
     /// Whether a read still needs this durable file.
     pub(super) fn uses(&self, file: FileName) -> bool {
-        let mut unanswered = self.in_flight.values().chain(&self.queued);
+        let awaited = self
+            .queued
+            .iter()
+            .filter(|read| read.answer.strong_count() > 0);
+        let mut unanswered = self.in_flight.values().chain(awaited);
         unanswered.any(|read| read.file == file)
     }
 
@@ -169,5 +173,46 @@ impl PagesRead {
             Ok(bytes) => page::decode(&log.config, self.id, pages, bytes).collect(),
             Err(damage) => vec![Err(damage); pages.len()],
         })
+    }
+}
+
+impl Log {
+    /// Starts fetching a frame. If it is not yet durable, this syncs, and the read waits for that.
+    /// Damage does not stop the log.
+    pub fn read(&mut self, location: Location) -> FrameRead {
+        let reading =
+            self.read_segment(location.segment(), location.file_offset(), location.bytes());
+        FrameRead { location, reading }
+    }
+
+    /// Starts fetching pages of a file that is whole.
+    pub fn read_pages(&mut self, id: FileId, pages: Range<u32>) -> PagesRead {
+        let (offset, bytes) = (page::offset_of(pages.start), pages.len() * BLOCK_BYTES);
+        let (file, durable_end) = (FileName::Pages(id), self.groups.durable_end());
+        let reading = match self.files.present.contains(&id) {
+            true => self.reads.push(file, offset, bytes, durable_end).0,
+            false => Reads::refuse(self.config.damage(file, 0, "it is missing")),
+        };
+        PagesRead { id, pages, reading }
+    }
+
+    pub(crate) fn read_segment(&mut self, segment: u64, offset: u64, bytes: usize) -> Reading {
+        let (file, end) = (
+            FileName::Segment(segment),
+            Position { segment, offset }.plus(bytes),
+        );
+        if let Some(damage) = self.missing(segment) {
+            return Reads::refuse(damage);
+        }
+        if end > self.groups.end() {
+            return Reads::refuse(self.config.damage(file, offset, "the log ends before that"));
+        }
+        let (reading, waits) = self
+            .reads
+            .push(file, offset, bytes, self.groups.durable_end());
+        if waits {
+            self.sync();
+        }
+        reading
     }
 }

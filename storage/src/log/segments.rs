@@ -5,9 +5,10 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use super::Log;
 use crate::disk::{Action, Purpose};
 use crate::layout::{FileName, Manifest, SegmentHeader};
-use crate::{IoRequest, LogConfig};
+use crate::{Damage, IoRequest, LogConfig};
 
 /// Released segments beyond these are removed.
 const SPARES_MAX: usize = 2;
@@ -45,11 +46,13 @@ pub(super) struct Segments {
     /// Those that are there, and are not released.
     pub held: BTreeSet<u64>,
     spares: VecDeque<u64>,
-    /// What is left of the present job, which is done one step at a time.
+    /// What is left of a preparation, which is done one step at a time.
     steps: VecDeque<IoRequest>,
     in_flight: bool,
-    /// What `last_ready` will be after that job.
+    /// What `last_ready` will be after it.
     preparing: u64,
+    /// Whether a spare is being removed.
+    removing: bool,
 }
 
 impl Segments {
@@ -62,6 +65,7 @@ impl Segments {
             steps: VecDeque::new(),
             in_flight: false,
             preparing: manifest.last_segment,
+            removing: false,
         }
     }
 
@@ -87,44 +91,45 @@ impl Segments {
         config: &LogConfig,
         stored: &Manifest,
         wanted: u64,
-        full: bool,
         being_read: impl Fn(u64) -> bool,
     ) -> Option<IoRequest> {
         if self.in_flight {
             return None;
         }
-        if self.steps.is_empty() {
-            self.plan(config, stored, wanted, full, being_read);
+        // Recovery relies on the files being at most one segment ahead of the manifest.
+        let may_prepare = self.last_ready == stored.last_segment && !stored.sealed;
+        if self.steps.is_empty() && wanted > self.last_ready && may_prepare {
+            self.preparing += 1;
+            let header = SegmentHeader::new(config, stored.generation, self.preparing);
+            self.salts
+                .retain(|segment, _| *segment >= stored.durable.segment);
+            self.salts.insert(header.number, header.salt);
+            let spare = self.spares.pop_front_if(|spare| !being_read(*spare));
+            self.steps.extend(preparation(config, header, spare));
         }
         let step = self.steps.pop_front()?;
         self.in_flight = true;
         Some(step)
     }
 
-    fn plan(
+    /// Removals do not wait for a preparation, which may be waiting for the space that they free.
+    /// If a power cut brings a file back, it is released again.
+    pub(super) fn poll_removal(
         &mut self,
-        config: &LogConfig,
-        stored: &Manifest,
-        wanted: u64,
         full: bool,
         being_read: impl Fn(u64) -> bool,
-    ) {
-        let surplus = self.spares.len() > if full { 0 } else { SPARES_MAX };
-        let mut take_spare = || self.spares.pop_front_if(|spare| !being_read(*spare));
-        // Recovery relies on the files being at most one segment ahead of the manifest.
-        if wanted > self.last_ready && self.last_ready == stored.last_segment && !stored.sealed {
-            self.preparing += 1;
-            let header = SegmentHeader::new(config, stored.generation, self.preparing);
-            self.salts
-                .retain(|segment, _| *segment >= stored.durable.segment);
-            self.salts.insert(header.number, header.salt);
-            self.steps.extend(preparation(config, header, take_spare()));
-        } else if surplus && let Some(spare) = take_spare() {
-            // If a power cut brings it back, it is released again.
-            let action = Action::Remove(FileName::Segment(spare));
-            self.steps
-                .push_back(IoRequest::new(Purpose::Segments, action));
-        }
+    ) -> Option<IoRequest> {
+        let due = !self.removing && self.spares.len() > if full { 0 } else { SPARES_MAX };
+        let spare = self
+            .spares
+            .pop_front_if(|spare| due && !being_read(*spare))?;
+        self.removing = true;
+        let action = Action::Remove(FileName::Segment(spare));
+        Some(IoRequest::new(Purpose::Spare, action))
+    }
+
+    pub(super) fn removed(&mut self) {
+        self.removing = false;
     }
 
     /// The spare that was to be renamed is gone.
@@ -141,5 +146,27 @@ impl Segments {
             self.held.insert(self.preparing);
             self.last_ready = self.preparing;
         }
+    }
+}
+
+impl Log {
+    /// The damage, if an earlier segment was not there at the start, or has been released.
+    pub fn missing(&self, segment: u64) -> Option<Damage> {
+        let gone = segment <= self.segments.last_ready() && !self.segments.held.contains(&segment);
+        gone.then(|| (self.config).damage(FileName::Segment(segment), 0, "it is missing"))
+    }
+
+    /// The segments that lie before the start of recovery, in order.
+    pub fn old_segments(&self) -> impl Iterator<Item = u64> {
+        let start = self.promises.stored().start.segment;
+        self.segments.held.range(..start).copied()
+    }
+
+    /// Gives up one of the [old segments](Self::old_segments). It is recycled or removed once all
+    /// earlier reads of it are answered.
+    pub fn release(&mut self, segment: u64) {
+        let start = self.promises.stored().start.segment;
+        assert!(segment < start, "recovery needs segment {segment}");
+        self.segments.release(segment);
     }
 }

@@ -6,6 +6,7 @@
 
 use std::collections::VecDeque;
 
+use super::Log;
 use crate::disk::{Action, Purpose};
 use crate::layout::FileName;
 use crate::{IoRequest, StorageError};
@@ -26,7 +27,7 @@ pub(super) struct Space {
 }
 
 impl Space {
-    /// `request` found no space. A write goes again in full, so nothing relies on what it left.
+    /// `request` found no space. What a write had left goes again, so nothing relies on a part of it.
     pub(super) fn refused(&mut self, request: IoRequest, error: StorageError) {
         let was_full = self.full.is_some();
         self.full.get_or_insert(error);
@@ -46,6 +47,11 @@ impl Space {
 
     pub(super) fn retry(&mut self) {
         self.probe = self.full.is_some() && self.refused.is_empty();
+        self.freed();
+    }
+
+    /// A file has gone, so the waiting requests may find space.
+    pub(super) fn freed(&mut self) {
         self.again.extend(self.refused.drain(..));
     }
 
@@ -80,17 +86,37 @@ impl Space {
     pub(super) fn step_done(&mut self) {
         self.busy = false;
         match self.steps.pop_front() {
-            Some(Action::Remove(_)) => {
-                self.held_bytes = 0;
-                self.again.extend(self.refused.drain(..));
-            }
-            Some(Action::Allocate(..)) if !self.refused.is_empty() => {
+            Some(Action::Remove(_)) => self.held_bytes = 0,
+            Some(Action::Allocate(..)) if !self.refused.is_empty() && self.steps.is_empty() => {
                 self.steps.push_back(Action::Remove(FileName::Reserve));
             }
             Some(Action::Allocate(_, bytes)) if self.steps.is_empty() => {
-                (self.held_bytes, self.full) = (bytes, None);
+                (self.held_bytes, self.full, self.probe) = (bytes, None, false);
             }
             _ => {}
         }
+    }
+}
+
+impl Log {
+    /// Why the disk counts as full, if it does. The log goes on, in the space that it had reserved:
+    /// give it only what leads to more.
+    pub fn full(&self) -> Option<&StorageError> {
+        self.space.full.as_ref()
+    }
+
+    /// Whether that space has run out too, so that a request is waiting for [`Self::retry_space`].
+    pub fn is_out_of_space(&self) -> bool {
+        self.space.is_stuck()
+    }
+
+    /// Finds out whether a full disk has room again. Call it now and then.
+    pub fn retry_space(&mut self) {
+        self.space.retry();
+    }
+
+    /// Has the reserve hold a snapshot of this length too.
+    pub fn reserve_for_snapshot(&mut self, bytes: u64) {
+        self.snapshot_bytes = bytes;
     }
 }

@@ -29,12 +29,16 @@ impl Recalled {
         let (appended, lead) = (extent.appended, extent.lead as usize);
         let table = table.slice(..appended.table_bytes());
         let last = table.last_chunk().copied().map(u32::from_le_bytes);
-        Some(Self {
+        let recalled = Self {
             appended,
             data: data.slice(lead..lead + appended.bytes as usize),
             base: last.map_or(Some(0), |last| last.checked_sub(appended.bytes))?,
             table,
-        })
+        };
+        let sorted = std::iter::once(recalled.base)
+            .chain(recalled.ends())
+            .is_sorted();
+        sorted.then_some(recalled)
     }
 
     fn ends(&self) -> impl Iterator<Item = u32> {
@@ -169,6 +173,7 @@ pub struct Gather {
 
 impl Gather {
     /// Each extent's records, once, in order and with their checksums verified.
+    #[allow(clippy::result_large_err, reason = "the records take about as much")]
     pub fn poll(&mut self, log: &Log) -> Poll<Vec<Result<Recalled, (Extent, Damage)>>> {
         while let Some(part) = self.parts.get(self.arrived.len()) {
             self.arrived.push(ready!(part.reading.poll()));
@@ -205,11 +210,6 @@ impl Gather {
             return Err(damage("bad checksum in a stream's records"));
         }
         Recalled::new(extent, [data, table])
-            .filter(|recalled| {
-                std::iter::once(recalled.base)
-                    .chain(recalled.ends())
-                    .is_sorted()
-            })
             .ok_or_else(|| damage("the index does not fit the records there"))
     }
 }

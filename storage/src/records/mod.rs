@@ -8,6 +8,8 @@ mod extent;
 mod gather;
 mod recent;
 
+#[cfg(test)]
+pub(crate) use extent::Span;
 pub use extent::{BlobPlace, Extent};
 pub use gather::{Gather, GatherLimit, Recalled};
 pub use recent::Recent;

@@ -54,7 +54,19 @@ impl<'d> Directory<'d> {
         Ok(directory)
     }
 
+    /// A request that finds no space gets the reserve's.
     pub(super) fn run(&mut self, request: IoRequest) -> Result<IoRequest, StorageError> {
+        let grows = matches!(
+            request.action,
+            Action::Create(_) | Action::Allocate(..) | Action::Write(..)
+        );
+        if grows && self.files.contains(&FileName::Reserve) {
+            match request.clone().run(self.disk, &self.config) {
+                Err(error) if error.is_no_space() => self.files.remove(&FileName::Reserve),
+                result => return result,
+            };
+            self.act(Action::Remove(FileName::Reserve))?;
+        }
         request.run(self.disk, &self.config)
     }
 

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::*;
-use crate::{FrameRead, IoCompletion, Ticket};
+use crate::{FrameRead, Ticket};
 
 /// One save of the promises.
 #[derive(Default)]
@@ -60,6 +60,10 @@ impl Model {
     fn check_power_cut(&self, disk: &MemoryDisk) {
         let mut disk = disk.clone();
         disk.power_cut();
+        self.check_after_cut(disk);
+    }
+
+    fn check_after_cut(&self, mut disk: MemoryDisk) {
         let mut recovered = recover(&mut disk);
         let (_, saves) = self.check(&recovered);
         let mut old = Vec::from_iter(&self.frames[..self.saves[saves - 1].start]);
@@ -69,27 +73,6 @@ impl Model {
             let found = read(&mut recovered.log, &mut disk, *location);
             assert!(found.unwrap() == *frame, "an old segment has changed");
         }
-    }
-}
-
-/// Tries a power cut during each request of a recovery.
-struct Cutting<'a>(&'a mut MemoryDisk, &'a Model);
-
-impl Disk for Cutting<'_> {
-    fn submit(&mut self, request: IoRequest) {
-        let changes_something = !matches!(request.action, Action::Read(..));
-        self.0.submit(request);
-        if changes_something {
-            self.1.check_power_cut(self.0);
-        }
-    }
-
-    fn poll(&mut self) -> Option<IoCompletion> {
-        self.0.poll()
-    }
-
-    fn wait(&mut self) -> IoCompletion {
-        self.0.wait()
     }
 }
 
@@ -136,7 +119,9 @@ impl Life {
     fn start(&mut self) -> Log {
         let model = &mut self.model;
         let recovered = if self.cut_at_every_step {
-            recover(&mut Cutting(&mut self.disk, model))
+            recover(&mut Cutting(&mut self.disk, &|disk| {
+                model.check_after_cut(disk)
+            }))
         } else {
             recover(&mut self.disk)
         };
@@ -280,7 +265,9 @@ fn a_power_cut_during_a_repair_spares_the_sound_copy() {
             durable_saves: 1,
             ..Model::default()
         };
-        model.check(&recover(&mut Cutting(disk, &model)));
+        model.check(&recover(&mut Cutting(disk, &|disk| {
+            model.check_after_cut(disk)
+        })));
     }
 }
 

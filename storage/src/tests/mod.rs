@@ -1,10 +1,17 @@
 //! Tests of the log as a whole, and what they share.
 
+mod after_damage;
 mod commit;
 mod crashes;
 mod damage;
 mod disks;
 mod everyday;
+mod faults;
+mod index;
+mod index_faults;
+mod pages;
+mod records;
+mod space;
 
 use std::collections::BTreeSet;
 use std::task::Poll;
@@ -13,6 +20,7 @@ use bytes::Bytes;
 use rota_wire::protocol::{Blob, ClusterId, Frame};
 use rota_wire::{NodeId, ShardId};
 
+use self::faults::{Cutting, Failing};
 use crate::disk::{Action, Buffer, Purpose};
 use crate::layout::{BLOCK, BLOCK_BYTES, FileName};
 use crate::{
@@ -129,7 +137,7 @@ fn requests(log: &mut Log) -> Vec<IoRequest> {
 /// Drives the disk until the log has nothing more for it.
 fn run(log: &mut Log, disk: &mut dyn Disk) {
     let mut in_flight = 0;
-    loop {
+    for _ in 0..100_000 {
         for request in requests(log) {
             disk.submit(request);
             in_flight += 1;
@@ -140,6 +148,7 @@ fn run(log: &mut Log, disk: &mut dyn Disk) {
         log.handle_io(disk.wait()).unwrap();
         in_flight -= 1;
     }
+    panic!("the log never comes to rest");
 }
 
 fn commit(log: &mut Log, disk: &mut dyn Disk) {
