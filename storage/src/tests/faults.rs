@@ -28,10 +28,12 @@ impl Disk for Cutting<'_> {
     }
 }
 
+type ErrnoFor<'a> = Box<dyn FnMut(&IoRequest) -> Option<i32> + 'a>;
+
 /// Fails the requests for which a function gives an error number.
 pub struct Failing<'a> {
     disk: &'a mut dyn Disk,
-    errno_for: Box<dyn FnMut(&IoRequest) -> Option<i32> + 'a>,
+    errno_for: ErrnoFor<'a>,
     failed: Vec<IoCompletion>,
     pub submitted: usize,
 }
