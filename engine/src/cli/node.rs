@@ -72,6 +72,9 @@ pub(super) struct Serve {
     /// Where clients reach that port, if they cannot use the address that it listens on
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
     advertise: Option<String>,
+    /// The peer port, if a proxy or a port mapping leads to it from this node's entry in --peers
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
+    peer_listen: Option<String>,
     /// The cores to pin shards to: all, a list such as 0,2,4-7, or none for no pinning
     #[arg(long, value_name = "LIST", default_value = "all", value_parser = parse_cores)]
     cores: Cores,
@@ -85,6 +88,7 @@ impl Serve {
         log_to_stderr(LevelFilter::INFO);
         let mut options = ServeOptions::new(self.data_dir, self.listen);
         options.advertise = self.advertise;
+        options.peer_listen = self.peer_listen;
         options.cores = self.cores;
         options.election_timeout = self.election_timeout;
         runtime::serve(options)

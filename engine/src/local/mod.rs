@@ -18,6 +18,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use rota_wire::limits::MEMORY_BYTES_DEFAULT;
 use rota_wire::{ClusterSettings, NodeId, Protocol, Reads};
+use rustix::process::Signal;
 
 pub use launcher::{Launcher, spawn_tied};
 use node::Node;
@@ -49,6 +50,8 @@ pub struct LocalOptions {
     pub reads: Reads,
     /// Node 1's client port, which the others follow. `None` picks free ports.
     pub first_port: Option<u16>,
+    /// Each node's entry in `--peers`, for a caller that owns those ports. `None` picks free ones.
+    pub peer_addresses: Option<Vec<String>>,
     /// More arguments for `rota serve`: one list for each node in order, or fewer.
     pub serve_args: Vec<Vec<OsString>>,
     /// Whether node N logs to `DIR/node-N.log` instead of this process's standard error.
@@ -69,6 +72,7 @@ impl LocalOptions {
             protocol: Protocol::default(),
             reads: Reads::default(),
             first_port: None,
+            peer_addresses: None,
             serve_args: Vec::new(),
             quiet: true,
             interrupt: Arc::default(),
@@ -150,6 +154,23 @@ impl LocalCluster {
         self.nodes[index(node)].kill();
     }
 
+    /// Ends a node with SIGTERM, and fails unless it ends cleanly.
+    pub fn terminate(&mut self, node: NodeId) -> Result<()> {
+        let node = &mut self.nodes[index(node)];
+        node.terminate();
+        node.wait_stopped(Instant::now() + STOP_TIMEOUT)
+    }
+
+    /// Freezes a node with SIGSTOP, if it runs.
+    pub fn suspend(&self, node: NodeId) {
+        self.nodes[index(node)].signal(Signal::STOP);
+    }
+
+    /// Lets a node go on after [`Self::suspend`].
+    pub fn resume(&self, node: NodeId) {
+        self.nodes[index(node)].signal(Signal::CONT);
+    }
+
     /// Starts a node again, killing it first if it runs. This does not wait until it serves.
     pub fn restart(&mut self, node: NodeId) -> Result<()> {
         self.kill(node);
@@ -171,23 +192,13 @@ impl LocalCluster {
     pub fn stop(mut self) -> Result<()> {
         self.nodes.iter().for_each(Node::terminate);
         let deadline = Instant::now() + STOP_TIMEOUT;
-        let mut faults = Vec::new();
-        for node in &mut self.nodes {
-            while node.pid().is_some() {
-                match node.poll_exit()? {
-                    Some(status) if status.success() => {}
-                    Some(status) => faults.push(node.describe_exit(status)),
-                    None if Instant::now() < deadline => std::thread::sleep(POLL_INTERVAL),
-                    None => {
-                        node.kill();
-                        faults.push(format!(
-                            "node {} was killed, since it had not stopped after {STOP_TIMEOUT:?}",
-                            node.id
-                        ));
-                    }
-                }
-            }
-        }
+        let faults = self
+            .nodes
+            .iter_mut()
+            .map(|node| node.wait_stopped(deadline));
+        let faults: Vec<_> = faults
+            .filter_map(|stopped| Some(format!("{:#}", stopped.err()?)))
+            .collect();
         if !faults.is_empty() {
             bail!(faults.join("\n"));
         }

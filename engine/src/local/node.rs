@@ -4,12 +4,13 @@ use std::fs::{File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 use std::process::{Child, ExitStatus, Stdio};
+use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail, ensure};
 use rota_wire::NodeId;
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::{LocalOptions, index, spawn_tied};
+use super::{LocalOptions, POLL_INTERVAL, STOP_TIMEOUT, index, spawn_tied};
 
 const LOG_TAIL_BYTES: u64 = 4096;
 const LOG_TAIL_LINES: usize = 8;
@@ -60,14 +61,33 @@ impl Node {
         self.child.as_ref().map(Child::id)
     }
 
+    pub fn signal(&self, signal: Signal) {
+        if let Some(child) = &self.child {
+            // A child that is not reaped can always be signalled.
+            let _ = kill_process(Pid::from_child(child), signal);
+        }
+    }
+
     /// Asks the node to stop, and wakes it in case it is suspended.
     pub fn terminate(&self) {
-        if let Some(child) = &self.child {
-            for signal in [Signal::TERM, Signal::CONT] {
-                // A child that is not reaped can always be signalled.
-                let _ = kill_process(Pid::from_child(child), signal);
+        self.signal(Signal::TERM);
+        self.signal(Signal::CONT);
+    }
+
+    /// Waits for a clean end, and kills the node if `deadline` comes first.
+    pub fn wait_stopped(&mut self, deadline: Instant) -> Result<()> {
+        while self.child.is_some() {
+            match self.poll_exit()? {
+                Some(status) => ensure!(status.success(), self.describe_exit(status)),
+                None if Instant::now() < deadline => std::thread::sleep(POLL_INTERVAL),
+                None => {
+                    self.kill();
+                    let id = self.id;
+                    bail!("node {id} was killed, since it had not stopped after {STOP_TIMEOUT:?}");
+                }
             }
         }
+        Ok(())
     }
 
     pub fn kill(&mut self) {

@@ -30,6 +30,7 @@ pub(super) fn prepare(options: &LocalOptions) -> Result<Plan> {
     );
     let existing = find(options)?;
     let peer_ports = match &existing {
+        _ if options.peer_addresses.is_some() => Some(Vec::new()),
         Some(settings) => Some(recorded_peer_ports(options, settings)?),
         None => None,
     };
@@ -93,8 +94,10 @@ fn find(options: &LocalOptions) -> Result<Option<ClusterSettings>> {
 
 /// Makes a cluster: every node's directory, or none.
 fn create(options: &LocalOptions, peer_ports: &[ReservedPort]) -> Result<ClusterSettings> {
-    let members = (1..).zip(peer_ports);
-    let members = members.map(|(id, port)| Member::new(NodeId(id), port.address()));
+    let reserved = || peer_ports.iter().map(ReservedPort::address).collect();
+    let addresses: Vec<_> = options.peer_addresses.clone().unwrap_or_else(reserved);
+    let members = (1..).zip(addresses);
+    let members = members.map(|(id, address)| Member::new(NodeId(id), address));
     let name = format!("local-{:08x}", fastrand::u32(..));
     let mut settings = ClusterSettings::new(&name, members.collect(), options.shards)?;
     options.protocol.check_reads(options.reads)?;

@@ -39,6 +39,8 @@ pub struct ServeOptions {
     pub listen: String,
     /// Where clients reach that port, if not at `listen` itself.
     pub advertise: Option<String>,
+    /// The peer port, if not at this node's entry in the cluster's members.
+    pub peer_listen: Option<String>,
     /// The cores to run on.
     pub cores: Cores,
     /// How long a leader may be silent before it is replaced, if not the default.
@@ -52,6 +54,7 @@ impl ServeOptions {
             data_dir: data_dir.into(),
             listen: listen.into(),
             advertise: None,
+            peer_listen: None,
             cores: Cores::default(),
             election_timeout: None,
         }
@@ -90,7 +93,10 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     let descriptors =
         process::spare_descriptors(descriptor_limit, &data_dir.settings, cores.len())?;
     let client_port = ReservedPort::bind(&options.listen, "--listen")?;
-    let peer_port = ReservedPort::bind(&own.peer_address, "this node's entry in --peers")?;
+    let peer_port = match &options.peer_listen {
+        Some(address) => ReservedPort::bind(address, "--peer-listen")?,
+        None => ReservedPort::bind(&own.peer_address, "this node's entry in --peers")?,
+    };
     let listening = client_port.local_address()?;
     ensure!(
         listening != peer_port.local_address()?,

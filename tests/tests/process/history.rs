@@ -7,9 +7,10 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use rota_engine::local::LocalCluster;
-use rota_wire::{Client, Offset};
+use rota_tests::faults::ledger::{self, Stamp, Told};
+use rota_wire::Client;
 
-use crate::support::{client_of, eventually, name_on_each_shard, read_all};
+use crate::support::{client_of, eventually, name_on_each_shard};
 
 /// How many appends each writer keeps in flight.
 const WINDOW: usize = 16;
@@ -23,7 +24,7 @@ pub struct Writers {
 
 struct Writer {
     acknowledged: Arc<AtomicUsize>,
-    thread: JoinHandle<Vec<Offset>>,
+    thread: JoinHandle<Vec<Told>>,
 }
 
 impl Writers {
@@ -60,11 +61,8 @@ impl Writers {
         self.stop.store(true, Relaxed);
         for (stream, writers) in std::mem::take(&mut self.streams) {
             let threads = writers.into_iter().map(|writer| writer.thread);
-            let offsets: Vec<_> = threads.map(|thread| thread.join().unwrap()).collect();
-            for node in cluster.running() {
-                let records = read_all(&client_of(cluster, node), &stream);
-                assert_eq!(check(&offsets, &records), Ok(()), "at node {node}");
-            }
+            let told: Vec<_> = threads.map(|thread| thread.join().unwrap()).collect();
+            ledger::check_at_every_node(cluster, &stream, &told).unwrap();
         }
     }
 }
@@ -76,23 +74,24 @@ impl Drop for Writers {
 }
 
 impl Writer {
-    fn start(id: usize, client: Client, stream: String, stop: Arc<AtomicBool>) -> Self {
+    fn start(writer: usize, client: Client, stream: String, stop: Arc<AtomicBool>) -> Self {
         let acknowledged = Arc::new(AtomicUsize::new(0));
         let progress = Arc::clone(&acknowledged);
         let thread = std::thread::spawn(move || {
-            let (mut in_flight, mut offsets) = (VecDeque::new(), Vec::new());
+            let (mut in_flight, mut told) = (VecDeque::new(), Vec::new());
             loop {
                 while in_flight.len() < WINDOW && !stop.load(Relaxed) {
-                    let number = offsets.len() + in_flight.len();
-                    in_flight.push_back(client.append(&stream, record(id, number)));
+                    let number = told.len() + in_flight.len();
+                    let record = Stamp { writer, number }.record(0);
+                    in_flight.push_back(client.append(&stream, record));
                     // This spreads the window over several batches, and spares the processor.
                     std::thread::sleep(Duration::from_millis(5));
                 }
                 let Some(oldest) = in_flight.pop_front() else {
-                    return offsets;
+                    return told;
                 };
-                offsets.push(oldest.wait().unwrap());
-                progress.store(offsets.len(), Relaxed);
+                told.push(Told::At(oldest.wait().unwrap()));
+                progress.store(told.len(), Relaxed);
             }
         });
         Self {
@@ -100,43 +99,4 @@ impl Writer {
             thread,
         }
     }
-}
-
-fn record(writer: usize, number: usize) -> Vec<u8> {
-    format!("writer {writer}, record {number}").into_bytes()
-}
-
-/// Each writer's records must be where it was told, in its order, and there must be no others.
-fn check(offsets: &[Vec<Offset>], records: &[Vec<u8>]) -> Result<(), String> {
-    for (writer, offsets) in offsets.iter().enumerate() {
-        if !offsets.is_sorted() {
-            return Err(format!("writer {writer}'s records are out of order"));
-        }
-        for (number, offset) in offsets.iter().enumerate() {
-            if records.get(offset.0 as usize) != Some(&record(writer, number)) {
-                return Err(format!(
-                    "writer {writer}'s record {number} is not at {offset}"
-                ));
-            }
-        }
-    }
-    match records.len() - offsets.iter().map(Vec::len).sum::<usize>() {
-        0 => Ok(()),
-        extra => Err(format!("{extra} too many")),
-    }
-}
-
-#[test]
-fn the_check_catches_loss_repetition_and_reordering() {
-    let told = |first, second| [vec![Offset(first), Offset(second)], vec![Offset(1)]];
-    let [a, b, c] = [record(0, 0), record(1, 0), record(0, 1)];
-    let judge = |offsets: [_; 2], records: &[&Vec<u8>]| {
-        let records: Vec<_> = records.iter().copied().cloned().collect();
-        check(&offsets, &records).err().unwrap_or_default()
-    };
-    assert_eq!(judge(told(0, 2), &[&a, &b, &c]), "");
-    assert!(judge(told(0, 2), &[&a, &b]).contains("record 1 is not at 2"));
-    assert!(judge(told(0, 2), &[&b, &a, &c]).contains("record 0 is not at 0"));
-    assert!(judge(told(0, 2), &[&a, &b, &c, &c]).contains("1 too many"));
-    assert!(judge(told(2, 0), &[&c, &b, &a]).contains("out of order"));
 }

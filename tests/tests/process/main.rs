@@ -8,6 +8,7 @@ mod client;
 mod commands;
 mod dev;
 mod failures;
+mod fault_run;
 mod history;
 mod leases;
 mod overload;

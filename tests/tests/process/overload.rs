@@ -6,28 +6,19 @@ use std::thread;
 use std::time::Duration;
 
 use rota_engine::local::ReservedPort;
+use rota_tests::rig::{Direct, read_frame};
 use rota_wire::limits::RECORD_BYTES_MAX;
 use rota_wire::protocol::{
-    BatchBuilder, ClusterId, Command, Frame, Message, Origin, Preamble, Request, Response, Role,
-    SessionId,
+    BatchBuilder, Command, Frame, Message, Origin, Request, Response, SessionId,
 };
 use rota_wire::{Client, ErrorKind, NodeId, ShardId};
 
-use crate::support::{Mode, PATIENCE, Sandbox, client_of, eventually, random_bytes, read_frame};
+use crate::support::{Mode, PATIENCE, Sandbox, client_of, eventually, random_bytes};
 
 /// A client's connection to shard 0, and the node's first response.
 fn connect(address: &str) -> (TcpStream, Response) {
-    let mut socket = TcpStream::connect(address).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
-    socket.set_write_timeout(Some(PATIENCE)).unwrap();
-    let preamble = Preamble {
-        role: Role::Client,
-        cluster: ClusterId::ANY,
-        shard: ShardId(0),
-    };
-    socket.write_all(&preamble.encode()).unwrap();
-    let first = receive(&socket);
-    (socket, first)
+    let (direct, first) = Direct::dial(address, ShardId(0), PATIENCE).unwrap();
+    (direct.socket, first)
 }
 
 fn receive(socket: &TcpStream) -> Response {

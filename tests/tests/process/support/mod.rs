@@ -4,20 +4,18 @@ mod command;
 #[macro_use]
 mod modes;
 
-use std::io::{self, Read};
-use std::net::TcpStream;
 use std::sync::{Condvar, Mutex};
 use std::time::{Duration, Instant};
 
 use rota_engine::local::{Launcher, LocalCluster, LocalOptions, ReservedPort};
-use rota_wire::limits::FRAME_BYTES_MAX;
-use rota_wire::protocol::Frame;
-use rota_wire::{Client, NodeId, Offset, ShardId};
+use rota_tests::rig;
+use rota_wire::{Client, NodeId, Offset};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 pub use command::{Rota, Running};
 pub use modes::Mode;
+pub use rota_tests::rig::name_on_each_shard;
 
 /// The deadline of whatever should succeed. Only a hang reaches it, however busy the machine is.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -76,12 +74,14 @@ impl Sandbox {
 
     /// Starts the sandbox's cluster, with the data of the one before it if there was one.
     pub fn cluster(&self, mode: Mode, nodes: u16, shards: u16) -> LocalCluster {
-        let mut options = LocalOptions::new(launcher(), self.path("cluster"));
+        LocalCluster::start(self.options(mode, nodes, shards)).unwrap()
+    }
+
+    /// What [`Self::cluster`] starts.
+    pub fn options(&self, mode: Mode, nodes: u16, shards: u16) -> LocalOptions {
+        let mut options = rig::options(launcher(), self.path("cluster"), nodes, shards);
         (options.protocol, options.reads) = (mode.protocol, mode.reads);
-        options.nodes = nodes;
-        options.shards = shards;
-        options.serve_args = vec![vec!["--cores=none".into()]; nodes.into()];
-        LocalCluster::start(options).unwrap()
+        options
     }
 
     /// The `rota` command, with these arguments.
@@ -120,16 +120,6 @@ pub fn client_of(cluster: &LocalCluster, node: NodeId) -> Client {
     builder.prefer_node(node).connect().unwrap()
 }
 
-/// A name on each shard.
-pub fn name_on_each_shard(cluster: &LocalCluster, prefix: &str) -> Vec<String> {
-    let settings = cluster.settings();
-    let name_on = |shard| {
-        let mut names = (0..10_000).map(|number| format!("{prefix}{number}"));
-        names.find(|name| settings.shard_of(name.as_bytes()) == ShardId(shard))
-    };
-    (0..settings.shards).map(|s| name_on(s).unwrap()).collect()
-}
-
 /// A whole stream, whose offsets must be dense.
 pub fn read_all(client: &Client, stream: &str) -> Vec<Vec<u8>> {
     let mut records = Vec::new();
@@ -144,16 +134,6 @@ pub fn read_all(client: &Client, stream: &str) -> Vec<Vec<u8>> {
             return records;
         }
     }
-}
-
-/// Reads one frame, and not a byte more.
-pub fn read_frame(mut socket: &TcpStream) -> io::Result<Frame> {
-    let mut header = [0; Frame::HEADER_BYTES];
-    socket.read_exact(&mut header)?;
-    let mut frame = header.to_vec();
-    frame.resize(Frame::length(&header, FRAME_BYTES_MAX).unwrap(), 0);
-    socket.read_exact(&mut frame[Frame::HEADER_BYTES..])?;
-    Ok(Frame::decode(frame.into()).unwrap())
 }
 
 /// Waits until something has happened.
