@@ -11,7 +11,8 @@ use crate::protocol::Failure;
 pub enum ErrorKind {
     /// The deadline passed. The message says why, as far as the client knows.
     Timeout,
-    /// The client's queue is full. Wait for earlier calls, and call again.
+    /// The client's queue is full, or moves too slowly for the call's deadline. Wait for earlier
+    /// calls, and call again.
     Busy,
     /// An argument is malformed, over a limit, or names a node or shard that does not exist.
     Invalid,

@@ -6,6 +6,7 @@
 
 mod errands;
 mod follows;
+mod pace;
 mod reads;
 #[cfg(test)]
 mod tests;
@@ -19,8 +20,8 @@ use follows::Follows;
 use reads::Reads;
 use writes::Writes;
 
-use super::ClusterInfo;
 use super::group::{BATCH_BYTES_TARGET, Calls, Cause, Group, Kind, Sweep, earliest};
+use super::{ClusterInfo, Error, ErrorKind};
 use crate::limits::BATCH_COMMANDS_MAX;
 use crate::protocol::{BatchBuilder, Origin, Request, Response, WireError, WriteId};
 
@@ -198,8 +199,25 @@ impl Session {
             .count()
     }
 
+    /// Fails the writes that are too late to be worth sending, if later calls can use their place.
+    fn shed(&mut self, now: Instant) {
+        let is_late = |group: &Group| {
+            group.kind == Kind::Write && self.writes.pace.is_too_late(now, &group.calls)
+        };
+        if self.waiting.back().is_none_or(is_late) {
+            return;
+        }
+        while let Some(mut late) = self.waiting.pop_front_if(|group| is_late(group)) {
+            self.waiting_bytes -= late.builder.encoded_len();
+            let message = "the cluster is too loaded to answer before the deadline: \
+                           make fewer calls at once, or give them longer";
+            late.calls.fail(now, Error::new(ErrorKind::Busy, message));
+        }
+    }
+
     /// Makes the next batch, if it could be sent straight away.
     fn start_batch(&mut self, now: Instant) {
+        self.shed(now);
         let Some(first) = self.waiting.front() else {
             return;
         };
@@ -212,13 +230,13 @@ impl Session {
         if first.kind == Kind::Write {
             self.writes.open(now, &mut self.nonces);
             if let Some(origin) = self.writes.next_origin().filter(|_| self.reads.is_empty()) {
-                let (builder, groups) = self.gather();
+                let (builder, groups) = self.gather(self.writes.pace.batch_bytes());
                 self.writes.push(now, builder.finish(origin), groups);
             }
         } else if self.writes.is_empty() && self.reads.has_room() {
             self.last_query_id += 1;
             let id = self.last_query_id;
-            let (builder, groups) = self.gather();
+            let (builder, groups) = self.gather(BATCH_BYTES_TARGET);
             let batch = builder.finish(Origin::Query { id });
             self.reads.push(batch, groups);
         }
@@ -226,13 +244,13 @@ impl Session {
 
     /// Takes the first waiting group, whose bytes stay where they are, and copies in behind it as
     /// many more of its kind as fit.
-    fn gather(&mut self) -> (BatchBuilder, Vec<Calls>) {
+    fn gather(&mut self, bytes_max: usize) -> (BatchBuilder, Vec<Calls>) {
         let first = self.waiting.pop_front().expect("a group is waiting");
         let (mut builder, mut groups) = (first.builder, vec![first.calls]);
         self.waiting_bytes -= builder.encoded_len();
         while let Some(next) = self.waiting.pop_front_if(|next| {
             next.kind == first.kind
-                && builder.encoded_len() + next.builder.encoded_len() <= BATCH_BYTES_TARGET
+                && builder.encoded_len() + next.builder.encoded_len() <= bytes_max
                 && builder.commands() + next.builder.commands() <= BATCH_COMMANDS_MAX
         }) {
             self.waiting_bytes -= next.builder.encoded_len();

@@ -3,15 +3,13 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use super::pace::{Departure, Pace};
 use crate::client::error::Effect;
 use crate::client::group::{Calls, Group, Kind, Sweep, deal};
 use crate::client::reply::Reply;
 use crate::client::{Error, ErrorKind};
 use crate::limits::{SESSION_IDLE_MAX, SESSION_WINDOW};
 use crate::protocol::{Batch, BatchBuilder, Origin, SessionId, Verdict, WireError};
-
-/// No batch starts while this much is unanswered.
-const WINDOW_BYTES: usize = 8 << 20;
 
 /// A session that has been idle for this long is not used again. Its connection has likely gone
 /// stale too, and a write that is retried into an expired session has an unknown outcome.
@@ -29,6 +27,7 @@ pub(super) struct Writes {
     heard_at: Option<Instant>,
     /// When the session was asked for, or its latest batch was made. The log saw that no earlier.
     used_at: Option<Instant>,
+    pub(super) pace: Pace,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -55,6 +54,7 @@ struct Flight {
     last_try: u64,
     /// Whether an earlier try may have applied.
     doubtful: bool,
+    departure: Departure,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,6 +99,9 @@ impl Writes {
 
     pub(super) fn push(&mut self, now: Instant, batch: Batch, mut groups: Vec<Calls>) {
         self.used_at = Some(now);
+        let bytes = self.bytes() + batch.weight();
+        let timeout = groups.iter().map(|calls| calls.timeout).min();
+        let departure = self.pace.depart(now, bytes, timeout.unwrap_or_default());
         for calls in &mut groups {
             calls.effect = Effect::Unknown;
         }
@@ -109,6 +112,7 @@ impl Writes {
             stage: Stage::Due,
             last_try: 0,
             doubtful: false,
+            departure,
         });
         self.next_sequence += 1;
     }
@@ -149,11 +153,16 @@ impl Writes {
         let Some(index) = index.filter(|_| ours) else {
             return Ok(false);
         };
+        let in_flight_bytes = self.bytes();
         let flight = &mut self.flights[index];
         match verdict {
             Verdict::Applied(outcomes) => {
                 if outcomes.len() != flight.batch.commands().len() {
                     return Err(WireError::Malformed("a reply does not fit its batch"));
+                }
+                // The time of a batch that was sent twice says nothing of the cluster's queue.
+                if !flight.doubtful {
+                    self.pace.arrive(now, flight.departure, in_flight_bytes);
                 }
                 let groups = std::mem::take(&mut flight.groups);
                 self.flights.remove(index);
@@ -243,7 +252,7 @@ impl Writes {
     pub(super) fn has_room(&self) -> bool {
         self.flights.is_empty()
             || (self.next_sequence - self.answered() < SESSION_WINDOW
-                && self.batches().map(Batch::weight).sum::<usize>() < WINDOW_BYTES)
+                && self.bytes() < self.pace.window_bytes())
     }
 
     pub(super) fn has_due(&self) -> bool {
@@ -264,6 +273,10 @@ impl Writes {
 
     pub(super) fn calls(&self) -> impl Iterator<Item = &Calls> {
         self.flights.iter().flat_map(|flight| &flight.groups)
+    }
+
+    fn bytes(&self) -> usize {
+        self.batches().map(Batch::weight).sum()
     }
 
     fn answered(&self) -> u64 {

@@ -1,6 +1,7 @@
 //! Scripts in which the test plays the node and the clock.
 
 mod large_reads;
+mod overload;
 
 use std::sync::Arc;
 use std::time::Duration;
