@@ -287,6 +287,11 @@ impl Shard {
         self.reads.set_blocked(client, blocked);
     }
 
+    /// Until the next call, a step begins no answer to a query once its answers come to `bytes`.
+    pub fn limit_answers(&mut self, bytes: usize) {
+        self.reads.limit(bytes);
+    }
+
     /// The disk has completed a request from [`Self::poll_io`].
     pub fn handle_io(&mut self, completion: IoCompletion) -> Result<(), ShardError> {
         Ok(self.journal.log.handle_io(completion)?)

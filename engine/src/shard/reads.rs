@@ -67,6 +67,8 @@ pub(super) struct Reads {
     /// Reads that wait for records, by stream.
     waiting: BTreeMap<Vec<u8>, Vec<(ClientId, Query)>>,
     errands: usize,
+    /// What a step's answers may come to, by the caller's limit.
+    limit_bytes: usize,
     /// The first connection that found no room in the last step, and so goes first in the next.
     first: Option<ClientId>,
     /// Whether a connection has become ready since then.
@@ -82,9 +84,14 @@ impl Reads {
             blocked: BTreeSet::new(),
             waiting: BTreeMap::new(),
             errands: 0,
+            limit_bytes: usize::MAX,
             first: None,
             unfinished: false,
         }
+    }
+
+    pub fn limit(&mut self, bytes: usize) {
+        self.limit_bytes = bytes;
     }
 
     pub fn has_room(&self, client: ClientId) -> bool {
@@ -181,7 +188,7 @@ impl Reads {
         self.unfinished = false;
         let mut earlier = std::mem::take(&mut self.active);
         let later = earlier.split_off(&self.first.take().unwrap_or(ClientId(0)));
-        let mut left_bytes = STEP_CHUNKS_MAX * self.chunk_bytes;
+        let mut left_bytes = self.limit_bytes.min(STEP_CHUNKS_MAX * self.chunk_bytes);
         for client in later.into_iter().chain(earlier) {
             let Some(mut connection) = self.connections.remove(&client) else {
                 continue;
@@ -197,7 +204,8 @@ impl Reads {
                 self.connections.insert(client, connection);
             }
         }
-        parts.unfinished |= self.first.is_some() && self.errands < ERRANDS_MAX;
+        parts.unfinished |=
+            self.first.is_some() && self.errands < ERRANDS_MAX && self.limit_bytes > 0;
     }
 
     fn wake(&mut self, client: ClientId, query: Query) {
@@ -243,7 +251,7 @@ impl Reads {
                 return spent_bytes;
             };
             if spent_bytes >= self.chunk_bytes.min(left_bytes) {
-                parts.unfinished = true;
+                parts.unfinished |= self.limit_bytes > 0;
                 self.first = self.first.or(Some(client).filter(|_| spent_bytes == 0));
                 connection.put_back(query);
                 return spent_bytes;
