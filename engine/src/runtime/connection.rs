@@ -5,18 +5,18 @@
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
-use std::io::{self, IoSlice};
+use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use rota_wire::protocol::{Frame, FrameReader, Message, SendQueue, WireError};
+use rota_wire::protocol::{Frame, FrameReader, Message, WireError};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::Errno;
-use rustix::net::{SendAncillaryBuffer, SendFlags, Shutdown, sendmsg, shutdown, sockopt};
+use rustix::net::{Shutdown, shutdown, sockopt};
 
 use super::intake::{Intake, Room};
+use super::outbox::{Outbox, Unsent};
 use super::reactor::{Socket, Wakeup, next_round};
 
 /// How often [`Connection::sweep`] is called.
@@ -28,7 +28,9 @@ const TURN_BYTES: usize = 1 << 20;
 /// What each frame counts for against a turn, beyond its bytes.
 const FRAME_COST_BYTES: usize = 4 << 10;
 
-const SLICES_MAX: usize = 128;
+/// What the kernel holds for a client beyond the bytes in flight. Left alone it takes 4 MiB each.
+const KERNEL_UNSENT_BYTES_MAX: i32 = 256 << 10;
+
 const PARTING_TIME: Duration = Duration::from_secs(3);
 
 /// An idle connection whose other end has vanished is closed after four of these.
@@ -68,6 +70,7 @@ impl From<io::Error> for Ended {
 pub(super) struct Shared {
     pub driver: Wakeup,
     pub intake: Rc<Intake>,
+    pub unsent: Rc<Unsent>,
     pub sent_bytes: Cell<u64>,
 }
 
@@ -102,7 +105,7 @@ struct State {
     held_room: Option<Room>,
     /// Whether bytes have arrived since the last whole frame, and have not been reported.
     progressed: bool,
-    queue: SendQueue,
+    queue: Outbox,
     /// Whether the queue waits for the socket to become writable.
     full: bool,
     paused: bool,
@@ -130,7 +133,7 @@ impl Connection {
             room: None,
             held_room: None,
             progressed: false,
-            queue: SendQueue::default(),
+            queue: Outbox::default(),
             full: false,
             paused: false,
             turn_bytes: 0,
@@ -153,9 +156,13 @@ impl Connection {
         state.waited = Duration::ZERO;
     }
 
-    /// Makes each large frame wait for room in the shard's intake.
+    /// Makes each large frame wait for room in the shard's intake, and counts what waits to be
+    /// sent. Nothing may have been sent yet.
     pub fn ration(&self) {
-        self.state.borrow_mut().rationed = true;
+        let mut state = self.state.borrow_mut();
+        state.rationed = true;
+        state.queue = Outbox::counted_in(&state.shared.unsent);
+        state.socket.limit_unsent(KERNEL_UNSENT_BYTES_MAX);
     }
 
     /// The next message. Only the connection's own task calls this.
@@ -231,6 +238,22 @@ impl Connection {
 
     pub fn queued_bytes(&self) -> usize {
         self.state.borrow().queue.len()
+    }
+
+    /// How much the other end has acknowledged, which it stops doing once it stops reading.
+    pub fn taken_bytes(&self) -> u64 {
+        let state = self.state.borrow();
+        (state.queue.written_bytes()).saturating_sub(state.socket.unacknowledged_bytes())
+    }
+
+    /// Makes the kernel drop what it holds when the socket closes, where it would go on trying.
+    pub fn discard_unsent(&self) {
+        let _ = sockopt::set_socket_linger(&self.state.borrow().socket, Some(Duration::ZERO));
+    }
+
+    /// Whether its next frame waits for the intake.
+    pub fn waits_for_room(&self) -> bool {
+        (self.state.borrow().room.as_ref()).is_some_and(|room| !room.is_granted())
     }
 
     /// Stops or resumes the reading.
@@ -319,45 +342,33 @@ impl State {
     fn drain(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         while self.full {
             // glommio waits for writability only after a plain write of its own has failed.
-            let mut first = [IoSlice::new(&[])];
-            let first = &self.queue.slices(&mut first)[0];
-            let Poll::Ready(bytes) = self.socket.poll_write(cx, first)? else {
+            let write = |first: &[u8]| self.socket.poll_write(cx, first);
+            let Poll::Ready(bytes) = self.queue.with_first(write)? else {
                 break;
             };
-            self.consume(bytes);
+            self.queue.consume(bytes);
+            self.count_sent(bytes);
             if let Some(Limit::Stall(_)) = self.limit {
                 self.waited = Duration::ZERO;
             }
             self.write()?;
             self.full = !self.queue.is_empty();
             // The shard may be waiting for this queue to shrink.
+            if self.rationed {
+                self.shared.unsent.note_drained();
+            }
             self.shared.driver.wake();
         }
         Ok(())
     }
 
-    /// Writes until the queue is empty or the socket is full.
     fn write(&mut self) -> io::Result<()> {
-        while !self.queue.is_empty() {
-            let mut slices = [IoSlice::new(&[]); SLICES_MAX];
-            let slices = self.queue.slices(&mut slices);
-            let offered: usize = slices.iter().map(|slice| slice.len()).sum();
-            let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
-            let mut control = SendAncillaryBuffer::default();
-            let bytes = match sendmsg(&self.socket, slices, &mut control, flags) {
-                Err(Errno::AGAIN) => 0,
-                sent => sent?,
-            };
-            self.consume(bytes);
-            if bytes < offered {
-                break;
-            }
-        }
+        let bytes = self.queue.write_to(&self.socket)?;
+        self.count_sent(bytes);
         Ok(())
     }
 
-    fn consume(&mut self, bytes: usize) {
-        self.queue.consume(bytes);
+    fn count_sent(&self, bytes: usize) {
         self.shared.sent_bytes.update(|sent| sent + bytes as u64);
     }
 

@@ -92,6 +92,7 @@ impl Tasks {
             }
             if now >= next_sweep {
                 (self.connections.borrow().iter()).for_each(|open| open.sweep());
+                self.host.borrow_mut().sweep();
                 next_sweep = now + SWEEP_INTERVAL;
             }
         }

@@ -157,7 +157,7 @@ impl Host {
     /// time by which this must be called again.
     pub fn turn(&mut self) -> Result<Instant> {
         self.complete_io()?;
-        self.clients.unblock(&mut self.shard);
+        (self.clients).ration_answers(&mut self.shard, &self.shared.unsent);
         let now = self.now();
         self.shard.step(now)?;
         while self.clients.admit_held(&mut self.shard, now) {
@@ -178,8 +178,16 @@ impl Host {
         }
         self.peers.flush();
         self.clients.flush(&mut self.shard);
+        if self.clients.is_unfinished() {
+            return Ok(Instant::now());
+        }
         let asleep = self.shard.next_wake().saturating_sub(self.now().monotonic);
         Ok(Instant::now() + asleep)
+    }
+
+    /// Called at every sweep of the connections, with a turn to follow.
+    pub fn sweep(&mut self) {
+        self.clients.sweep(&mut self.shard, &self.shared.unsent);
     }
 
     /// Hands the shard what its disk has finished, and says whether there was anything.

@@ -16,7 +16,7 @@ const _: () = assert!(FRAME_BYTES_MAX <= INTAKE_BYTES_MAX, "any one frame fits")
 
 /// A frame up to this size needs no room, so status requests and most queries pass a queue of large
 /// writes. A connection has one frame at a time, so the limit on connections bounds these.
-const SMALL_FRAME_BYTES_MAX: usize = 8 << 10;
+pub(super) const SMALL_FRAME_BYTES_MAX: usize = 8 << 10;
 
 #[derive(Default)]
 pub(super) struct Intake(RefCell<State>);

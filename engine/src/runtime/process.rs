@@ -39,9 +39,12 @@ pub(super) fn spare_descriptors(
 ) -> Result<usize> {
     const FOR_PROCESS: usize = 24;
     const FOR_EXECUTOR: usize = 8;
-    const FOR_SHARD: usize = 24;
+    // The files that a disk keeps open, those that only its requests in flight still hold, and the
+    // shard's directory, ring and eventfds.
+    const FOR_SHARD: usize = 24 + 32 + 8;
     const SPARE_MIN: usize = 64;
-    let for_shard = FOR_SHARD + 2 * settings.members.len();
+    // The peer port admits two connections for each member, and the dialler makes one more.
+    let for_shard = FOR_SHARD + 3 * settings.members.len();
     let reserved =
         FOR_PROCESS + executors * FOR_EXECUTOR + usize::from(settings.shards) * for_shard;
     let needed = reserved + SPARE_MIN;

@@ -31,6 +31,24 @@ impl Socket {
     pub fn poll_write(&mut self, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.0).poll_write(cx, bytes)
     }
+
+    /// Makes the socket full while it holds `bytes` that it has not sent, if the kernel can.
+    #[allow(unsafe_code)]
+    pub fn limit_unsent(&self, bytes: libc::c_int) {
+        let (level, name) = (libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT);
+        let (value, length) = (&raw const bytes, size_of_val(&bytes) as libc::socklen_t);
+        // SAFETY: the kernel reads `length` bytes at `value`, which outlives the call.
+        unsafe { libc::setsockopt(self.0.as_raw_fd(), level, name, value.cast(), length) };
+    }
+
+    /// How much was written that the other end has not acknowledged; 0 if the kernel does not say.
+    #[allow(unsafe_code)]
+    pub fn unacknowledged_bytes(&self) -> u64 {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: this request writes one `int`, and `bytes` outlives the call.
+        unsafe { libc::ioctl(self.0.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+        bytes.try_into().unwrap_or_default()
+    }
 }
 
 impl AsFd for Socket {

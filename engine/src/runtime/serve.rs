@@ -17,7 +17,7 @@ use super::acceptor::Acceptor;
 use super::address::{self, ReservedPort};
 use super::data_dir::DataDir;
 use super::node::{Event, Node};
-use super::{Cores, dialler, executor, greeting, process};
+use super::{Cores, dialler, executor, glommio_log, greeting, process};
 use crate::shard::Tuning;
 
 /// How long a stopping node waits for its disk.
@@ -109,6 +109,7 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     process::abort_on_panic();
     process::ignore_broken_pipes();
     process::keep_freed_memory();
+    glommio_log::forward();
     let (sender, events) = channel::unbounded();
     let node = Node::new(data_dir, client_address, tuning, sender);
     let mut threads = Threads::new(node.context("cannot make an eventfd")?, events);

@@ -4,7 +4,7 @@ use std::net::TcpListener;
 
 use rota_engine::local::ReservedPort;
 use rota_wire::NodeId;
-use rustix::process::Signal;
+use rustix::process::{Resource, Signal};
 
 use crate::support::{Mode, Rota, Sandbox, client_of, read_all, signal};
 
@@ -159,6 +159,28 @@ fn blocked_io_uring_is_named_with_its_cure() {
     }
     let _node = lone.rota(&["serve"]).spawn();
     lone.rota(&["status"]).without_io_uring(libc::EPERM).ok();
+}
+
+#[test]
+fn a_limit_that_is_too_low_is_named_with_its_cure() {
+    let sandbox = Sandbox::new();
+    let lone = Lone::new(&sandbox);
+    lone.rota(&["init"]).ok();
+    let serve = |resource, limit| lone.rota(&["serve"]).limit(resource, limit);
+    serve(Resource::Memlock, 64 << 10).fails(&["io_uring", "ulimit -l"]);
+    serve(Resource::Nofile, 128).fails(&["open files", "ulimit -n"]);
+}
+
+#[test]
+fn a_node_that_cannot_register_buffers_says_so_and_serves() {
+    let sandbox = Sandbox::new();
+    let lone = Lone::new(&sandbox);
+    lone.rota(&["init"]).ok();
+    let node = lone.rota(&["serve"]).without_registered_buffers().spawn();
+    lone.rota(&["put", "key", "value"]).ok();
+    assert_eq!(lone.rota(&["get", "key"]).text(), "value\n");
+    signal(node.pid(), Signal::TERM);
+    node.exits(0, &["cannot register io_uring buffers", "ulimit -l"]);
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod support;
 mod bad_input;
 mod client;
 mod commands;
+mod crowds;
 mod dev;
 mod failures;
 mod fault_run;

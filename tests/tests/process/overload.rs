@@ -12,6 +12,7 @@ use rota_wire::protocol::{
     BatchBuilder, Command, Frame, Message, Origin, Request, Response, SessionId,
 };
 use rota_wire::{Client, ErrorKind, NodeId, ShardId};
+use rustix::process::Resource;
 
 use crate::support::{Mode, PATIENCE, Sandbox, client_of, eventually, random_bytes};
 
@@ -117,7 +118,7 @@ fn a_call_waits_out_the_limit_on_connections() {
     ])
     .ok();
     let serve = rota(&["serve", "--cores=none", "--listen", &address]);
-    let mut node = serve.descriptors_max(128).spawn();
+    let mut node = serve.limit(Resource::Nofile, 168).spawn();
     node.says("is serving");
 
     let taken = |(socket, first)| matches!(first, Response::Topology(_)).then_some(socket);

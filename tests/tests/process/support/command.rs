@@ -6,6 +6,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Child, ChildStdin, Command, Stdio};
 
 use rota_engine::local::{LocalCluster, spawn_tied};
+use rustix::process::{Resource, Rlimit, setrlimit};
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
@@ -59,20 +60,34 @@ impl Rota {
         self
     }
 
-    /// Lowers the child's limit on open descriptors, as `ulimit -n` does.
+    /// Lowers one of the child's limits, as `ulimit` does.
     #[allow(unsafe_code)]
-    pub fn descriptors_max(mut self, limit: u64) -> Self {
-        use rustix::process::{Resource, Rlimit, setrlimit};
+    pub fn limit(mut self, resource: Resource, limit: u64) -> Self {
         let (current, maximum) = (Some(limit), Some(limit));
-        let lower = move || Ok(setrlimit(Resource::Nofile, Rlimit { current, maximum })?);
+        let lower = move || Ok(setrlimit(resource, Rlimit { current, maximum })?);
         // SAFETY: `lower` makes one system call. It takes no lock and allocates nothing.
         unsafe { self.command.pre_exec(lower) };
         self
     }
 
     /// Makes `io_uring_setup` fail in the child, as a container's seccomp filter does.
+    pub fn without_io_uring(self, errno: i32) -> Self {
+        self.failing(libc::SYS_io_uring_setup, None, errno)
+    }
+
+    /// Makes only the registration of buffers fail, as a shortage of locked memory does.
+    pub fn without_registered_buffers(self) -> Self {
+        const REGISTER_BUFFERS: u32 = 0;
+        self.failing(
+            libc::SYS_io_uring_register,
+            Some(REGISTER_BUFFERS),
+            libc::ENOMEM,
+        )
+    }
+
+    /// Makes a system call fail in the child: always, or when it has this second argument.
     #[allow(unsafe_code)]
-    pub fn without_io_uring(mut self, errno: i32) -> Self {
+    fn failing(mut self, call: libc::c_long, second: Option<u32>, errno: i32) -> Self {
         use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
         let step = |code: u32, jf, k| libc::sock_filter {
             code: code as u16,
@@ -80,12 +95,16 @@ impl Rota {
             jf,
             k,
         };
+        let low_half = if cfg!(target_endian = "big") { 4 } else { 0 };
+        let second_at = std::mem::offset_of!(libc::seccomp_data, args) + 8 + low_half;
         let mut steps = [
             step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
+            step(BPF_JMP | BPF_JEQ | BPF_K, 3, call as u32),
+            step(BPF_LD | BPF_W | BPF_ABS, 0, second_at as u32),
             step(
                 BPF_JMP | BPF_JEQ | BPF_K,
-                1,
-                libc::SYS_io_uring_setup as u32,
+                second.is_some().into(),
+                second.unwrap_or(0),
             ),
             step(BPF_RET | BPF_K, 0, libc::SECCOMP_RET_ERRNO | errno as u32),
             step(BPF_RET | BPF_K, 0, libc::SECCOMP_RET_ALLOW),

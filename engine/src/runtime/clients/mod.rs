@@ -2,6 +2,11 @@
 //!
 //! A client is not read while the shard has no room for its last batch, while the intake has none
 //! for its next, or while it is slow to take its responses. TCP then holds up the client itself.
+//!
+//! A turn touches only the clients that something has happened to, so idle ones cost it nothing.
+
+mod admission;
+mod replies;
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -9,14 +14,14 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use rota_wire::limits::FRAME_BYTES_MAX;
-use rota_wire::protocol::{Batch, Request, Response};
+use rota_wire::protocol::{Batch, Origin, Request, Response};
 
+use self::admission::{Admission, Queries};
+use self::replies::{Replies, Standing};
 use super::connection::{Connection, Ended, Limit};
 use super::host::Host;
+use super::outbox::Unsent;
 use crate::shard::{ClientId, Now, Shard};
-
-/// A client is blocked while more than this waits to be sent to it.
-const QUEUED_BYTES_MAX: usize = 1 << 20;
 
 /// How long a client that has stopped may keep the intake's room from the others.
 const STALL_MAX: Duration = Duration::from_secs(5);
@@ -33,7 +38,7 @@ pub(super) async fn serve(host: &RefCell<Host>, connection: &Rc<Connection>) {
         }
     };
     host.borrow_mut().remove_client(id);
-    if let Ended::Malformed(_) | Ended::Stalled = ended {
+    if let Ended::Malformed(_) | Ended::Stalled | Ended::Backlog = ended {
         let ip = connection.remote.ip();
         let warning = format!("closed the connection of a client at {ip}: {ended}");
         host.borrow().node.warn(warning);
@@ -44,6 +49,7 @@ pub(super) async fn serve(host: &RefCell<Host>, connection: &Rc<Connection>) {
             connection.part().await;
         }
         Ended::Dismissed => connection.part().await,
+        Ended::Backlog => connection.discard_unsent(),
         // It may have closed only its own half.
         _ => connection.flush(),
     }
@@ -51,27 +57,33 @@ pub(super) async fn serve(host: &RefCell<Host>, connection: &Rc<Connection>) {
 
 struct Client {
     connection: Rc<Connection>,
-    /// The batch that the shard had no room for.
+    /// The batch that there was no room for.
     held: Option<Batch>,
-    blocked: bool,
+    queries: Queries,
+    /// For how many sweeps its writes have waited with no word to it.
+    queued_sweeps: u8,
+    /// Whether too much waits to be sent to it.
+    behind: bool,
+    standing: Standing,
     touched: bool,
 }
 
 impl Client {
     fn pause_or_resume(&self) {
-        let paused = self.held.is_some() || self.blocked;
+        let paused = self.held.is_some() || self.behind;
         self.connection.set_paused(paused);
     }
 }
 
-/// The lists may name clients that have gone; those drop out when the list is next gone through.
+/// Lists of ids may name clients that have gone; those drop out when the list is next gone through.
+type ClientMap = HashMap<ClientId, Client>;
+
 #[derive(Default)]
 pub(super) struct Clients {
-    clients: HashMap<ClientId, Client>,
+    clients: ClientMap,
     last_id: u64,
-    /// Those with a held batch, longest waiting first.
-    holding: Vec<ClientId>,
-    blocked: Vec<ClientId>,
+    admission: Admission,
+    replies: Replies,
     /// Those with responses queued since the last flush.
     touched: Vec<ClientId>,
 }
@@ -83,7 +95,10 @@ impl Clients {
         let client = Client {
             connection: Rc::clone(connection),
             held: None,
-            blocked: false,
+            queries: Queries::default(),
+            queued_sweeps: 0,
+            behind: false,
+            standing: Standing::Silent,
             touched: false,
         };
         self.clients.insert(id, client);
@@ -91,7 +106,10 @@ impl Clients {
     }
 
     pub fn remove(&mut self, id: ClientId) {
-        self.clients.remove(&id);
+        if let Some(client) = self.clients.remove(&id) {
+            self.admission.remove(&client);
+            self.replies.remove(id);
+        }
     }
 
     pub fn dismiss(&mut self, id: ClientId) {
@@ -103,6 +121,10 @@ impl Clients {
 
     pub fn send(&mut self, id: ClientId, response: &Response) {
         if let Some(client) = self.clients.get_mut(&id) {
+            if let Response::Answer(answer) = response {
+                self.admission.answered(client, answer);
+                self.replies.answered(id, client);
+            }
             client.connection.send(response);
             if !std::mem::replace(&mut client.touched, true) {
                 self.touched.push(id);
@@ -117,61 +139,46 @@ impl Clients {
 
     /// Gives a batch to the shard, or holds it until there is room.
     pub fn offer(&mut self, shard: &mut Shard, now: Now, id: ClientId, batch: Batch) {
-        if shard.has_room_for(id, &batch) {
-            shard.handle_batch(now, id, batch);
-        } else if let Some(client) = self.clients.get_mut(&id) {
-            client.held = Some(batch);
-            client.pause_or_resume();
-            self.holding.push(id);
+        if let Some(client) = self.clients.get_mut(&id) {
+            if let Origin::Query { .. } = batch.origin() {
+                self.replies.asked(shard, id, client);
+            }
+            self.admission.offer(shard, now, id, client, batch);
         }
     }
 
     /// Gives the shard the held batches that it has room for, and says whether there were any.
     pub fn admit_held(&mut self, shard: &mut Shard, now: Now) -> bool {
-        let mut admitted = false;
-        self.holding.retain(|&id| {
-            let Some(client) = self.clients.get_mut(&id) else {
-                return false;
-            };
-            if let Some(batch) = client.held.take_if(|batch| shard.has_room_for(id, batch)) {
-                shard.handle_batch(now, id, batch);
-                client.pause_or_resume();
-                admitted = true;
-            }
-            client.held.is_some()
-        });
-        admitted
+        self.admission.admit_held(shard, now, &mut self.clients)
     }
 
-    /// Unblocks the clients that have caught up with their responses.
-    pub fn unblock(&mut self, shard: &mut Shard) {
-        self.blocked.retain(|&id| {
-            let Some(client) = self.clients.get_mut(&id) else {
-                return false;
-            };
-            if client.connection.queued_bytes() <= QUEUED_BYTES_MAX {
-                client.blocked = false;
-                client.pause_or_resume();
-                shard.set_client_blocked(id, false);
-            }
-            client.blocked
-        });
+    /// Tells the shard whom it may answer in this turn, and with how much.
+    pub fn ration_answers(&mut self, shard: &mut Shard, unsent: &Unsent) {
+        self.replies.ration(shard, &mut self.clients, unsent);
     }
 
     /// Writes to each client that has new responses, and blocks those that fall behind.
     pub fn flush(&mut self, shard: &mut Shard) {
         for id in self.touched.drain(..) {
-            let Some(client) = self.clients.get_mut(&id) else {
-                continue;
-            };
-            client.touched = false;
-            client.connection.flush();
-            if !client.blocked && client.connection.queued_bytes() > QUEUED_BYTES_MAX {
-                client.blocked = true;
-                client.pause_or_resume();
-                shard.set_client_blocked(id, true);
-                self.blocked.push(id);
+            if let Some(client) = self.clients.get_mut(&id) {
+                client.touched = false;
+                client.connection.flush();
+                self.replies.review(shard, id, client);
             }
+        }
+    }
+
+    /// Whether another turn would let some client go on, even if nothing arrives.
+    pub fn is_unfinished(&self) -> bool {
+        self.admission.is_unfinished() || self.replies.is_unfinished()
+    }
+
+    /// Closes the slowest readers if memory is short, and reassures the writers that wait.
+    pub fn sweep(&mut self, shard: &mut Shard, unsent: &Unsent) {
+        let queries_wait = self.admission.is_full_of_queries();
+        (self.replies).sweep(shard, &mut self.clients, unsent, queries_wait);
+        for id in self.admission.sweep(&mut self.clients) {
+            self.send(id, &Response::Working);
         }
     }
 }

@@ -1,0 +1,122 @@
+//! What waits to be written to one socket.
+
+use std::cell::Cell;
+use std::io::{self, IoSlice};
+use std::os::fd::AsFd;
+use std::rc::Rc;
+
+use rota_wire::protocol::{Frame, SendQueue};
+use rustix::io::Errno;
+use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
+
+const SLICES_MAX: usize = 128;
+
+/// A client's queue that has held more than this gives its buffers back once it is empty.
+const KEPT_BYTES_MAX: usize = 8 << 10;
+
+/// What all of a shard's clients have waiting.
+#[derive(Default)]
+pub(super) struct Unsent {
+    bytes: Cell<usize>,
+    drained: Cell<bool>,
+}
+
+impl Unsent {
+    pub fn bytes(&self) -> usize {
+        self.bytes.get()
+    }
+
+    /// Notes that a socket which was full has taken more.
+    pub fn note_drained(&self) {
+        self.drained.set(true);
+    }
+
+    /// Whether one has since the last call.
+    pub fn take_drained(&self) -> bool {
+        self.drained.take()
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Outbox {
+    queue: SendQueue,
+    /// Where a client's bytes are counted, for as long as they exist.
+    total: Option<Rc<Unsent>>,
+    grown: bool,
+    written_bytes: u64,
+}
+
+impl Outbox {
+    pub fn counted_in(total: &Rc<Unsent>) -> Self {
+        let mut outbox = Self::default();
+        outbox.total = Some(Rc::clone(total));
+        outbox
+    }
+
+    pub fn len(&self) -> usize {
+        self.queue.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    /// How much has ever left it.
+    pub fn written_bytes(&self) -> u64 {
+        self.written_bytes
+    }
+
+    pub fn push(&mut self, frame: &Frame) {
+        self.queue.push(frame);
+        if let Some(total) = &self.total {
+            total.bytes.update(|bytes| bytes + frame.encoded_len());
+            self.grown |= self.queue.len() > KEPT_BYTES_MAX;
+        }
+    }
+
+    /// Calls `write` with the first piece, which there must be.
+    pub fn with_first<T>(&self, write: impl FnOnce(&[u8]) -> T) -> T {
+        write(&self.queue.slices(&mut [IoSlice::new(&[])])[0])
+    }
+
+    /// Drops the first `bytes`, which were written.
+    pub fn consume(&mut self, bytes: usize) {
+        self.queue.consume(bytes);
+        self.written_bytes += bytes as u64;
+        if let Some(total) = &self.total {
+            total.bytes.update(|unsent| unsent - bytes);
+        }
+        if self.queue.is_empty() && std::mem::take(&mut self.grown) {
+            self.queue = SendQueue::default();
+        }
+    }
+
+    /// Writes until this is empty or the socket is full, and says how much that was.
+    pub fn write_to(&mut self, socket: impl AsFd) -> io::Result<usize> {
+        let before = self.len();
+        while !self.is_empty() {
+            let mut slices = [IoSlice::new(&[]); SLICES_MAX];
+            let slices = self.queue.slices(&mut slices);
+            let offered: usize = slices.iter().map(|slice| slice.len()).sum();
+            let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
+            let mut control = SendAncillaryBuffer::default();
+            let bytes = match sendmsg(&socket, slices, &mut control, flags) {
+                Err(Errno::AGAIN) => 0,
+                sent => sent?,
+            };
+            self.consume(bytes);
+            if bytes < offered {
+                break;
+            }
+        }
+        Ok(before - self.len())
+    }
+}
+
+impl Drop for Outbox {
+    fn drop(&mut self) {
+        if let Some(total) = &self.total {
+            total.bytes.update(|unsent| unsent - self.queue.len());
+        }
+    }
+}
