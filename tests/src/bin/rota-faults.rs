@@ -105,6 +105,7 @@ fn print(reports: &[(String, Report)]) {
         }
         let mut row = tally_row(pair, total);
         row.push(report.faults.values().sum::<u64>().to_string());
+        row.push(report.snapshots_installed.to_string());
         row.push(format!("{:.1} s", report.slowest_resume.as_secs_f64()));
         rows.push(row);
     }
@@ -112,7 +113,10 @@ fn print(reports: &[(String, Report)]) {
         let tally = [first, "written", "MiB", "unknown", "not applied", "reads"];
         [&tally, more].concat()
     };
-    let by_pair = header("protocol, reads", &["faults", "slowest resume"]);
+    let by_pair = header(
+        "protocol, reads",
+        &["faults", "transfers", "slowest resume"],
+    );
     println!("{}", rig::table(&by_pair, rows));
     let loads = loads
         .into_iter()

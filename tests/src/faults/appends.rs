@@ -1,4 +1,5 @@
-//! A long stream, to which every worker pipelines appends and which one of them follows.
+//! A long stream, to which every worker pipelines appends and which one of them follows,
+//! and perhaps trims behind what it has read.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -16,6 +17,12 @@ use super::load::{Fate, Load, PATIENCE, Worker};
 /// How many appends each worker may have in flight.
 const WINDOW: usize = 32;
 
+/// About how much of the bulk stream is left by a trim.
+const BULK_KEPT_BYTES: usize = 64 << 20;
+
+/// How many records a trim drops.
+const TRIM_RECORDS: usize = 64;
+
 pub(super) struct Appends {
     stream: String,
     padding_bytes: Range<usize>,
@@ -24,6 +31,8 @@ pub(super) struct Appends {
     told: Mutex<Vec<Vec<Told>>>,
     /// The stream as it was read during the faults.
     followed: Mutex<Vec<Stamp>>,
+    /// How many of those records are left by a trim, if there are trims.
+    kept_records: Option<usize>,
 }
 
 impl Appends {
@@ -33,13 +42,20 @@ impl Appends {
 
     pub fn bulk(stream: String, writers: usize, bytes_per_sec: u64) -> Self {
         const MEAN_BYTES: usize = 128 << 10;
-        let interval = (writers * MEAN_BYTES) as f64 / bytes_per_sec as f64;
-        Self::new(
-            stream,
-            writers,
-            0..2 * MEAN_BYTES,
-            Duration::from_secs_f64(interval),
-        )
+        let interval =
+            Duration::from_secs_f64((writers * MEAN_BYTES) as f64 / bytes_per_sec as f64);
+        Self {
+            kept_records: Some(BULK_KEPT_BYTES / MEAN_BYTES),
+            ..Self::new(stream, writers, 0..2 * MEAN_BYTES, interval)
+        }
+    }
+
+    /// Where the stream is to start, once this many records have been followed.
+    fn trim_point(&self, followed: usize) -> usize {
+        let beyond = self
+            .kept_records
+            .map_or(0, |kept| followed.saturating_sub(kept));
+        beyond - beyond % TRIM_RECORDS
     }
 
     fn new(
@@ -54,6 +70,7 @@ impl Appends {
             interval,
             told: Mutex::new(vec![Vec::new(); writers]),
             followed: Mutex::default(),
+            kept_records: None,
         }
     }
 
@@ -64,8 +81,14 @@ impl Appends {
             && let Fate::Done(page) = Fate::of(ready.wait())?
         {
             worker.tally.read += 1;
+            let trimmed = self.trim_point(followed.len());
             for (offset, record) in page.iter() {
                 followed.push(ledger::stamp_at(offset, record)?);
+            }
+            let before = self.trim_point(followed.len());
+            if before > trimmed {
+                // The next trim makes up for one that fails.
+                drop(worker.client.trim(&self.stream, Offset(before as u64)));
             }
         }
         let from = Offset(followed.len() as u64);
@@ -110,14 +133,27 @@ impl Load for Appends {
         told.push(Told::At(last.wait().context("an append after healing")?));
         worker.tally.written += 1;
         self.told.lock().unwrap()[writer] = told;
+        if writer == 0 {
+            let before = Offset(self.trim_point(self.followed.lock().unwrap().len()) as u64);
+            let start = patient
+                .trim(&self.stream, before)
+                .wait()
+                .context("a trim after healing")?;
+            ensure!(
+                start == before,
+                "{:?} starts at offset {start}, beyond any trim",
+                self.stream
+            );
+        }
         Ok(())
     }
 
     fn verify(&self, cluster: &LocalCluster) -> Result<()> {
-        let stream =
-            ledger::check_at_every_node(cluster, &self.stream, &self.told.lock().unwrap())?;
+        let (told, followed) = (self.told.lock().unwrap(), self.followed.lock().unwrap());
+        let trimmed = &followed[..self.trim_point(followed.len())];
+        let stream = ledger::check_at_every_node(cluster, &self.stream, &told, trimmed)?;
         ensure!(
-            stream.starts_with(&self.followed.lock().unwrap()),
+            stream.starts_with(&followed),
             "what was read of {:?} during the faults is not how it begins",
             self.stream
         );

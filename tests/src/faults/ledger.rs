@@ -66,22 +66,24 @@ pub enum Told {
 }
 
 /// Reads a stream from each running node, and fails unless they agree and the stream fits what
-/// each writer was `told` of each of its records. Returns the stream.
+/// each writer was `told` of each of its records. The records that have been `trimmed` are
+/// taken as they were read earlier. Returns the whole stream.
 pub fn check_at_every_node(
     cluster: &LocalCluster,
     stream: &str,
     told: &[Vec<Told>],
+    trimmed: &[Stamp],
 ) -> Result<Vec<Stamp>> {
     let shard = cluster.settings().shard_of(stream.as_bytes());
     let mut agreed = None;
     for node in cluster.running() {
-        let mut stamps = Vec::new();
+        let mut stamps = trimmed.to_vec();
         let keep = |offset, record: &[u8]| {
             stamps.push(stamp_at(offset, record)?);
             Ok(())
         };
         Direct::open(cluster, node, shard, PATIENCE)
-            .and_then(|mut direct| direct.read(stream, Offset(0), keep))
+            .and_then(|mut direct| direct.read(stream, Offset(trimmed.len() as u64), keep))
             .and_then(|()| check(told, &stamps))
             .with_context(|| format!("{stream:?} at node {node}"))?;
         let (first, theirs) = agreed.get_or_insert_with(|| (node, stamps.clone()));

@@ -44,6 +44,8 @@ pub struct Report {
     pub faults: BTreeMap<&'static str, u64>,
     /// The longest time from healing to service at every node.
     pub slowest_resume: Duration,
+    /// How many snapshots nodes installed from their peers, at the least.
+    pub snapshots_installed: u64,
     /// What each load was told.
     pub loads: Vec<(&'static str, Tally)>,
 }
@@ -103,6 +105,8 @@ impl Run {
         // A node's death explains more than the failed reads that follow from it.
         self.stage.cluster.check()?;
         self.report.loads = checked?;
+        self.stage.inspect()?;
+        self.report.snapshots_installed = self.stage.snapshots_installed();
         let stopped = self.stage.cluster.stop();
         stopped.context("the cluster did not stop cleanly")?;
         Ok(self.report)

@@ -1,5 +1,6 @@
 //! The cluster that faults are done to, and its healing.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::Write;
 use std::net::TcpStream;
@@ -8,9 +9,10 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 use rota_engine::local::{LocalCluster, LocalOptions};
-use rota_wire::NodeId;
+use rota_wire::{Comparison, NodeId, ShardId};
 
 use super::kinds::{FAULTS, Fault};
+use super::load::PATIENCE;
 use crate::rig::{Direct, Flow, Network, name_on_each_shard};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
@@ -21,6 +23,8 @@ pub(super) struct Stage {
     pub rng: fastrand::Rng,
     /// The faults still to come before any comes again, so that a short run meets every kind.
     deck: Vec<&'static Fault>,
+    /// By process and shard, as last seen.
+    snapshots_installed: HashMap<(Option<u32>, ShardId), u64>,
     log: File,
 }
 
@@ -33,6 +37,7 @@ impl Stage {
             network,
             rng: fastrand::Rng::with_seed(seed),
             deck: Vec::new(),
+            snapshots_installed: HashMap::new(),
             log: File::create(&log).with_context(|| format!("cannot write to {log:?}"))?,
         })
     }
@@ -76,8 +81,32 @@ impl Stage {
                 format!("node {node} did not serve within {resume_max:?} of healing")
             })?;
         }
+        let resumed = start.elapsed();
         self.note("every node serves")?;
-        Ok(start.elapsed())
+        self.inspect()?;
+        Ok(resumed)
+    }
+
+    /// Fails if a node has found damage, or a state that differs from its own.
+    pub fn inspect(&mut self) -> Result<()> {
+        for node in self.nodes() {
+            for shard in (0..self.cluster.settings().shards).map(ShardId) {
+                let status = Direct::open(&self.cluster, node, shard, PATIENCE)?.status()?;
+                let differs = |(_, state): &(_, _)| matches!(state, Comparison::Different(_));
+                ensure!(
+                    status.damage_found == 0 && !status.comparisons.iter().any(differs),
+                    "node {node} reports damage or a difference: {status:?}"
+                );
+                let process = (self.cluster.pid(node), shard);
+                (self.snapshots_installed).insert(process, status.snapshots_installed);
+            }
+        }
+        Ok(())
+    }
+
+    /// How many [`Self::inspect`] has learned of. A node forgets its count when it is killed.
+    pub fn snapshots_installed(&self) -> u64 {
+        self.snapshots_installed.values().sum()
     }
 
     pub fn wait_until_listening(&mut self, node: NodeId, deadline: Instant) -> Result<()> {

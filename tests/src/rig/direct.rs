@@ -12,7 +12,7 @@ use rota_wire::protocol::{
     Answer, BatchBuilder, ClusterId, Command, Found, Frame, Message, Origin, Preamble, Request,
     Response, Role, Verdict,
 };
-use rota_wire::{NodeId, Offset, ShardId};
+use rota_wire::{NodeId, Offset, ShardId, ShardStatus};
 
 /// A connection that blocks.
 #[derive(Debug)]
@@ -86,6 +86,18 @@ impl Direct {
         let nonce = fastrand::u64(..);
         self.send(BatchBuilder::default(), Origin::Probe { nonce })?;
         self.verdict().map(drop)
+    }
+
+    /// The node's view of the shard.
+    pub fn status(&mut self) -> Result<ShardStatus> {
+        (self.socket).write_all(&Request::Status.to_frame().encode())?;
+        loop {
+            match self.receive()? {
+                Response::Status(status) => return Ok(status),
+                Response::Topology(_) => {}
+                other => bail!("a request for the status was answered with {other:?}"),
+            }
+        }
     }
 
     /// Sends queries, and does not wait for their answers.

@@ -62,7 +62,7 @@ impl Writers {
         for (stream, writers) in std::mem::take(&mut self.streams) {
             let threads = writers.into_iter().map(|writer| writer.thread);
             let told: Vec<_> = threads.map(|thread| thread.join().unwrap()).collect();
-            ledger::check_at_every_node(cluster, &stream, &told).unwrap();
+            ledger::check_at_every_node(cluster, &stream, &told, &[]).unwrap();
         }
     }
 }
