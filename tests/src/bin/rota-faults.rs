@@ -37,6 +37,9 @@ struct Args {
     /// What the bulk stream is offered each second
     #[arg(long, default_value = "6MiB", value_name = "SIZE", value_parser = parse_size)]
     bulk_rate: u64,
+    /// How long a node stays away in the fault that is meant to make it need a snapshot
+    #[arg(long, default_value = "25s", value_name = "DURATION", value_parser = parse_duration)]
+    absence: Duration,
     /// How soon after healing every node must serve again
     #[arg(long, default_value = "30s", value_name = "DURATION", value_parser = parse_duration)]
     resume_within: Duration,
@@ -72,6 +75,7 @@ fn run(args: &Args, launcher: &Launcher) -> Result<()> {
         let plan = Plan {
             seed,
             resume_max: args.resume_within,
+            absence: args.absence,
             bulk_bytes_per_sec: args.bulk_rate,
         };
         let report = rig::in_new_dir(&args.data_dir, "rota-faults-", |dir| {

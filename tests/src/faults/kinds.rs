@@ -29,6 +29,7 @@ pub(super) const FAULTS: &[Fault] = &[
     fault("kill -9", 1, kill),
     fault("kill -9 and restart at once", 1, restart),
     fault("kill -9 of all nodes", 1, kill_all),
+    fault("kill -9 and a long absence", 3, keep_away),
     fault("SIGTERM", 1, terminate),
     fault("SIGSTOP", 1, suspend),
     fault("full partition", 3, split),
@@ -41,6 +42,14 @@ pub(super) const FAULTS: &[Fault] = &[
 fn kill(stage: &mut Stage, nodes: &[NodeId]) -> Result<()> {
     stage.cluster.kill(nodes[0]);
     Ok(())
+}
+
+/// The others, healed, go on until they have dropped the log that the node would need.
+fn keep_away(stage: &mut Stage, nodes: &[NodeId]) -> Result<()> {
+    stage.undo_faults()?;
+    stage.cluster.kill(nodes[0]);
+    std::thread::sleep(stage.absence);
+    stage.cluster.restart(nodes[0])
 }
 
 fn restart(stage: &mut Stage, nodes: &[NodeId]) -> Result<()> {

@@ -33,6 +33,8 @@ pub struct Plan {
     pub seed: u64,
     /// How soon after healing every node must take a write and answer a read on every shard.
     pub resume_max: Duration,
+    /// How long a long absence lasts.
+    pub absence: Duration,
     /// What the bulk stream is offered.
     pub bulk_bytes_per_sec: u64,
 }
@@ -61,7 +63,7 @@ pub struct Run {
 impl Run {
     /// Starts a cluster and its loads. What is done to it is logged in its directory's `faults.log`.
     pub fn start(options: LocalOptions, plan: Plan) -> Result<Self> {
-        let stage = Stage::start(options, plan.seed)?;
+        let stage = Stage::start(options, &plan)?;
         Ok(Self {
             loads: Running::start(&stage.cluster, &plan)?,
             stage,

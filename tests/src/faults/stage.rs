@@ -11,6 +11,7 @@ use anyhow::{Context, Result, ensure};
 use rota_engine::local::{LocalCluster, LocalOptions};
 use rota_wire::{Comparison, NodeId, ShardId};
 
+use super::Plan;
 use super::kinds::{FAULTS, Fault};
 use super::load::PATIENCE;
 use crate::rig::{Direct, Flow, Network, name_on_each_shard};
@@ -21,6 +22,7 @@ pub(super) struct Stage {
     pub cluster: LocalCluster,
     pub network: Network,
     pub rng: fastrand::Rng,
+    pub absence: Duration,
     /// The faults still to come before any comes again, so that a short run meets every kind.
     deck: Vec<&'static Fault>,
     /// By process and shard, as last seen.
@@ -29,13 +31,14 @@ pub(super) struct Stage {
 }
 
 impl Stage {
-    pub fn start(mut options: LocalOptions, seed: u64) -> Result<Self> {
+    pub fn start(mut options: LocalOptions, plan: &Plan) -> Result<Self> {
         let network = Network::between(&mut options)?;
         let log = options.data_dir.join("faults.log");
         Ok(Self {
             cluster: LocalCluster::start(options)?,
             network,
-            rng: fastrand::Rng::with_seed(seed),
+            rng: fastrand::Rng::with_seed(plan.seed),
+            absence: plan.absence,
             deck: Vec::new(),
             snapshots_installed: HashMap::new(),
             log: File::create(&log).with_context(|| format!("cannot write to {log:?}"))?,
@@ -63,10 +66,7 @@ impl Stage {
         Ok(fault.name)
     }
 
-    /// Undoes every fault, and returns how long it then took until every node served.
-    pub fn heal(&mut self, resume_max: Duration) -> Result<Duration> {
-        self.note("heal")?;
-        let start = Instant::now();
+    pub fn undo_faults(&mut self) -> Result<()> {
         self.network.set_all(Flow::Open);
         for node in self.nodes() {
             match self.cluster.pid(node) {
@@ -74,6 +74,14 @@ impl Stage {
                 None => self.cluster.restart(node)?,
             }
         }
+        Ok(())
+    }
+
+    /// Undoes every fault, and returns how long it then took until every node served.
+    pub fn heal(&mut self, resume_max: Duration) -> Result<Duration> {
+        self.note("heal")?;
+        let start = Instant::now();
+        self.undo_faults()?;
         for node in self.nodes() {
             let served = self.wait_until_serving(node, start + resume_max);
             self.cluster.check()?;

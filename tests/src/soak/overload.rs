@@ -15,8 +15,8 @@ use crate::rig::{Flow, Network};
 /// The share of the peak that must be left, both under overload and after it.
 const USEFUL_SHARE_MIN: f64 = 0.8;
 
-/// The share of the intended rate without which the run proves nothing.
-const OFFERED_SHARE_MIN: f64 = 0.95;
+/// The rate is set before the later peaks are known, and they may be higher.
+const HEADROOM: f64 = 1.1;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Overload {
@@ -91,7 +91,7 @@ impl Overload {
         let mut overloads = Vec::new();
         for _ in 0..self.rounds {
             let best = peaks.iter().copied().fold(0.0, f64::max);
-            let pace = Pace::PerSec(best * f64::from(self.factor));
+            let pace = Pace::PerSec(best * f64::from(self.factor) * HEADROOM);
             overloads.push(phase("overload", pace, self.phase)?);
             peaks.push(phase("closed loop", closed, self.phase / 2)?.useful);
         }
@@ -99,9 +99,9 @@ impl Overload {
         let peak = mean(peaks.iter().copied());
         let offered = mean(overloads.iter().map(|rates| rates.offered)) / peak;
         findings.require(
-            offered >= f64::from(self.factor) * OFFERED_SHARE_MIN,
+            offered >= f64::from(self.factor),
             format!(
-                "{offered:.1} times the mean peak was offered; {} was intended",
+                "{offered:.1} times the mean peak was offered; the least is {}",
                 self.factor
             ),
         );

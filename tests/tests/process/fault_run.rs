@@ -11,6 +11,7 @@ fn start(sandbox: &Sandbox, nodes: u16) -> Run {
     let plan = Plan {
         seed: 1,
         resume_max: PATIENCE,
+        absence: Duration::from_secs(1),
         bulk_bytes_per_sec: 2 << 20,
     };
     let run = Run::start(sandbox.options(Mode::DEFAULT, nodes, 2), plan).unwrap();
