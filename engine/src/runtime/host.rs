@@ -162,7 +162,7 @@ impl Host {
     pub fn turn(&mut self) -> Result<Instant> {
         self.complete_io()?;
         self.share_disk_state();
-        self.clients.unblock(&mut self.shard);
+        (self.clients).ration_answers(&mut self.shard, &self.shared.unsent);
         let now = self.now();
         self.shard.step(now)?;
         while self.clients.admit_held(&mut self.shard, now) {
@@ -183,6 +183,9 @@ impl Host {
         }
         self.peers.flush();
         self.clients.flush(&mut self.shard);
+        if self.clients.is_unfinished() {
+            return Ok(Instant::now());
+        }
         let asleep = self.shard.next_wake().saturating_sub(self.now().monotonic);
         Ok(Instant::now() + asleep)
     }
@@ -197,6 +200,11 @@ impl Host {
         }
         self.shard
             .set_neighbour_full(count.load(Ordering::Relaxed) > u16::from(full));
+    }
+
+    /// Called at every sweep of the connections, with a turn to follow.
+    pub fn sweep(&mut self) {
+        self.clients.sweep(&mut self.shard, &self.shared.unsent);
     }
 
     /// Hands the shard what its disk has finished, and says whether there was anything.

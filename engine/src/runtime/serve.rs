@@ -17,7 +17,7 @@ use super::acceptor::Acceptor;
 use super::address::{self, ReservedPort};
 use super::data_dir::DataDir;
 use super::node::{Event, Node};
-use super::{Cores, dialler, executor, greeting, process};
+use super::{Cores, dialler, executor, glommio_log, greeting, process};
 use crate::shard::Tuning;
 
 /// How long a stopping node waits for its disk.
@@ -39,6 +39,8 @@ pub struct ServeOptions {
     pub listen: String,
     /// Where clients reach that port, if not at `listen` itself.
     pub advertise: Option<String>,
+    /// The peer port, if not at this node's entry in the cluster's members.
+    pub peer_listen: Option<String>,
     /// The cores to run on.
     pub cores: Cores,
     /// How long a leader may be silent before it is replaced, if not the default.
@@ -52,6 +54,7 @@ impl ServeOptions {
             data_dir: data_dir.into(),
             listen: listen.into(),
             advertise: None,
+            peer_listen: None,
             cores: Cores::default(),
             election_timeout: None,
         }
@@ -90,7 +93,10 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     let descriptors =
         process::spare_descriptors(descriptor_limit, &data_dir.settings, cores.len())?;
     let client_port = ReservedPort::bind(&options.listen, "--listen")?;
-    let peer_port = ReservedPort::bind(&own.peer_address, "this node's entry in --peers")?;
+    let peer_port = match &options.peer_listen {
+        Some(address) => ReservedPort::bind(address, "--peer-listen")?,
+        None => ReservedPort::bind(&own.peer_address, "this node's entry in --peers")?,
+    };
     let listening = client_port.local_address()?;
     ensure!(
         listening != peer_port.local_address()?,
@@ -103,6 +109,7 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     process::abort_on_panic();
     process::ignore_broken_pipes();
     process::keep_freed_memory();
+    glommio_log::forward();
     let (sender, events) = channel::unbounded();
     let node = Node::new(data_dir, client_address, tuning, sender);
     let mut threads = Threads::new(node.context("cannot make an eventfd")?, events);
