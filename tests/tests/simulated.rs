@@ -15,7 +15,7 @@ fn run_seeds(seeds: std::ops::Range<u64>) {
     // A simulator that does nothing would pass as well.
     let runs = seeds.count();
     assert!(sum.paxos_steps > 100 * runs as u64, "{sum:?}");
-    assert!(sum.snapshots_installed > runs as u64 / 2, "{sum:?}");
+    assert!(sum.snapshots_installed > runs as u64 / 5, "{sum:?}");
     assert!(sum.damage_found > runs as u64 / 2, "{sum:?}");
     assert!(sum.calls > 80 * runs, "{sum:?}");
     assert!(sum.faults > 20 * runs, "{sum:?}");

@@ -55,6 +55,8 @@ pub struct Health {
     pub stalled: bool,
     /// Applied records are damaged, and a peer has yet to supply them.
     pub mending: bool,
+    /// No peer can supply them as things stand, so this node lets another lead, whatever its log.
+    pub yields: bool,
 }
 
 /// A core's surroundings.

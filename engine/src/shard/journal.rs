@@ -278,7 +278,7 @@ impl Journal {
         Health {
             backlogged: self.cut_off || self.log.pending_bytes() > 2 * self.tuning.window_bytes,
             stalled: self.cut_off || self.progress.is_some_and(overdue),
-            mending: false,
+            ..Health::default()
         }
     }
 

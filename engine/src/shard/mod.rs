@@ -424,9 +424,10 @@ impl Shard {
         let (time, tuning) = (now.monotonic, &self.config.tuning);
         let news = (self.space).update(time, &self.group, tuning, &mut self.journal, &self.links);
         let mut disk = self.journal.health(time);
-        let aside = self.space.sits_out || self.makes_way(time);
+        let aside = self.space.sits_out;
         (disk.backlogged, disk.stalled) = (disk.backlogged || aside, disk.stalled || aside);
         disk.mending = self.archive.wants.first_loss().is_some();
+        disk.yields = self.makes_way(time);
         self.lanes.set_disk(disk);
         let lagging = self.archive.is_behind() || self.links.may_bring(time, self.lanes.frontier());
         self.lanes.set_lagging(lagging);

@@ -123,7 +123,7 @@ impl Shard {
         let early = self
             .hopeless_since
             .is_some_and(|since| now < since + patience / 2);
-        early && self.group.members.len() > 1
+        early && self.group.members.len() > 1 && self.lanes.standing() != Standing::Damaged
     }
 
     /// Fails once it has seemed for long that no node has what this one has lost.

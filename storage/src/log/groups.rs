@@ -171,13 +171,13 @@ impl Groups {
         }
     }
 
-    /// The newest segment that should be ready. The next is asked for when a quarter of the current
-    /// one is used: early enough for a busy log, while an idle one takes no space for it.
-    pub(super) fn segment_wanted(&self, synced: Ticket) -> u64 {
+    /// The newest segment that should be ready. If `ahead`, the next is asked for when a quarter of the
+    /// current one is used: early enough for a busy log, while an idle one takes no space for it.
+    pub(super) fn segment_wanted(&self, synced: Ticket, ahead: bool) -> u64 {
         let mut upcoming = self.pending.iter().take(self.sent + 1).rev();
         let next = upcoming.find(|group| group.ticket <= synced);
         let end = next.map_or(self.durable_end, |group| group.header.end());
-        end.segment + u64::from(end.offset > BLOCK.max(self.segment_end / 4))
+        end.segment + u64::from(ahead && end.offset > BLOCK.max(self.segment_end / 4))
     }
 
     fn take_buffer(&mut self, bytes: usize) -> Buffer {

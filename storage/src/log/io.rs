@@ -100,7 +100,11 @@ impl Log {
     }
 
     fn poll_segments(&mut self) -> Option<IoRequest> {
-        let wanted = self.groups.segment_wanted(self.synced);
+        let wanted = (self.groups).segment_wanted(self.synced, self.space.full.is_none());
+        // The last of the space must not go to a segment that nothing waits for.
+        if wanted <= self.segments.last_ready() && self.space.cancel_preparation() {
+            self.segments.abandon();
+        }
         let being_read = |segment| self.reads.uses(FileName::Segment(segment));
         (self.segments).poll(&self.config, self.promises.stored(), wanted, being_read)
     }

@@ -140,6 +140,13 @@ impl Segments {
         self.in_flight = false;
     }
 
+    /// Gives up the preparation, none of whose steps is with the disk, and whatever space it has got.
+    pub(super) fn abandon(&mut self) {
+        let remove = Action::Remove(FileName::Segment(self.preparing));
+        self.steps = [IoRequest::new(Purpose::Segments, remove)].into();
+        (self.preparing, self.in_flight) = (self.last_ready, false);
+    }
+
     pub(super) fn step_done(&mut self) {
         self.in_flight = false;
         if self.steps.is_empty() && self.last_ready < self.preparing {

@@ -62,6 +62,12 @@ impl Space {
         self.refused.len() < before
     }
 
+    /// Drops a step of a segment's preparation that has found no space, even with the reserve's.
+    pub(super) fn cancel_preparation(&mut self) -> bool {
+        let renames = |request: &IoRequest| matches!(request.action, Action::Rename(..));
+        self.is_stuck() && !self.refused.iter().any(renames) && self.cancel(Purpose::Segments)
+    }
+
     /// Whether a request is waiting for space.
     pub(super) fn is_stuck(&self) -> bool {
         !self.refused.is_empty() && self.steps.is_empty()

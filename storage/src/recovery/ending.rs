@@ -22,7 +22,7 @@ pub(super) enum Ending {
 struct Remains {
     /// A group that was written when the log was durable beyond the last whole one.
     vouching_group: bool,
-    /// A broken header, or one that no earlier recovery has dropped.
+    /// A broken header, one that no earlier recovery has dropped, or a file that is cut short.
     unfinished_group: bool,
     /// The last whole group was not its segment's last.
     segment_goes_on: bool,
@@ -94,6 +94,7 @@ fn survey(
             }
             at = at.plus(BLOCK_BYTES);
         }
+        remains.unfinished_group |= at.offset < reader.directory.config.segment_end();
         if segment > end.segment && (remains.vouching_group || manifest.durable > end) {
             break;
         }

@@ -85,3 +85,16 @@ fn a_power_cut_at_any_step_leaves_the_damage_or_the_new_start() {
         commit_each(&mut log, disk, 22..30);
     }
 }
+
+#[test]
+fn a_segment_that_is_cut_between_two_groups_is_no_clean_end() {
+    let (disk, file) = (&mut memory_disk(1), FileName::Segment(1));
+    commit_each(&mut recover(disk).log, disk, 0..1);
+    let header = block(disk, file, 0);
+    remove(disk, file);
+    act(disk, Action::Create(file), Buffer::default());
+    act(disk, Action::Write(file, 0), header);
+    let mut recovery = Recovery::start(disk, config()).unwrap();
+    assert_eq!(replay(&mut recovery), (Vec::new(), None));
+    assert_eq!(recovery.torn_tail().unwrap().offset, BLOCK);
+}

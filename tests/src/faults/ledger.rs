@@ -13,7 +13,7 @@ use crate::rig::Direct;
 pub const PADDING_BYTES_MAX: usize = 1 << 20;
 
 /// A header is three numbers: the writer, the record's number, and the length of its padding.
-const HEADER_BYTES: usize = 24;
+pub const HEADER_BYTES: usize = 24;
 
 /// Padding is cut from this, at a place that depends on the record.
 static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {

@@ -8,6 +8,7 @@ mod findings;
 mod generator;
 mod overload;
 mod streams;
+mod volume;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -55,6 +56,10 @@ enum Experiment {
     Connections(connections::Connections),
     /// Offer many times the load that the cluster can serve
     Overload(overload::Overload),
+    /// Let records pile up, and watch memory and the time that a restart takes
+    Growth(volume::Growth),
+    /// Append far more than retention keeps, and watch the disk
+    Retention(volume::Levelling),
 }
 
 /// What every experiment is given.
@@ -79,6 +84,8 @@ impl Args {
                 Experiment::Streams(streams) => streams.run(setup),
                 Experiment::Connections(connections) => connections.run(setup),
                 Experiment::Overload(overload) => overload.run(setup),
+                Experiment::Growth(growth) => growth.run(setup),
+                Experiment::Retention(levelling) => levelling.run(setup),
             };
             findings?.conclude()
         })

@@ -50,7 +50,7 @@ fn a_power_cut_straight_after_the_first_reply_keeps_that_write() {
         on_each(&format!("nodes=1 seed={seed} chunk=1"), |cluster| {
             cluster.run("hold-disk node=1");
             for record in 0..6 {
-                cluster.run(&format!("append node=1 s {record} size=65536"));
+                cluster.run(&format!("append node=1 s {record} size=65000"));
             }
             while !cluster.run("step-disk node=1").contains("offset") {}
             cluster.run("crash node=1; restart node=1");

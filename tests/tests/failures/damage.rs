@@ -155,11 +155,20 @@ fn with_no_good_copy_a_node_stops_and_names_the_place() {
 /// Node 2 has the only good copy, in an entry that it does not know to be chosen.
 #[test]
 fn a_leader_makes_way_for_a_peer_that_has_its_lost_record() {
-    on_each("", |cluster| {
-        cluster.run("kill node=3; wait 1000; append node=1 s needle; deliver from=1 to=2; deliver from=2 to=1");
-        cluster.run("kill node=2; stop node=1");
-        cluster.damage(1, "needle");
-        cluster.run("restart");
-        assert_eq!(cluster.read_all(1, "s"), ["needle"]);
-    });
+    // Beside an unsure node, that peer cannot be elected without the old leader's vote.
+    for third_is_unsure in [false, true] {
+        on_each("", |cluster| {
+            cluster.run("put node=1 k last-write; await 1000; kill node=3");
+            if third_is_unsure {
+                cluster.damage(3, "last-write");
+            }
+            cluster
+                .run("wait 1000; append node=1 s needle; deliver from=1 to=2; deliver from=2 to=1");
+            cluster.run("kill node=2; stop node=1");
+            cluster.damage(1, "needle");
+            cluster.run("restart");
+            assert_eq!(cluster.status(3).repairing.is_some(), third_is_unsure);
+            assert_eq!(cluster.read_all(1, "s"), ["needle"]);
+        });
+    }
 }

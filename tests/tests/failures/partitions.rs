@@ -36,13 +36,9 @@ fn a_node_that_alone_reaches_a_majority_comes_to_lead() {
     on_each(&format!("nodes=5 {EVERY_MODE}"), |cluster| {
         cluster.run(STAR_ON_2);
         cluster.append(2, "s", 2, 10);
-        assert!(
-            cluster
-                .status(2)
-                .lanes
-                .iter()
-                .all(|lane| lane.leader.is_some_and(|leader| leader.0 == 2))
-        );
+        cluster.until(10_000, "node 2 to lead every lane", |cluster| {
+            (cluster.status(2).lanes.iter()).all(|lane| lane.leader.is_some_and(|id| id.0 == 2))
+        });
     });
 }
 

@@ -49,8 +49,15 @@ fn full_disks_refuse_writes_serve_reads_and_recover_after_a_trim() {
                     .unwrap()
                     .contains("No space left")
             );
-            for _ in 0..30 {
-                assert!(cluster.try_append(1, "s", 7000).contains("disk full"));
+            // Reclaiming the log's own garbage may make room for a few more.
+            let mut refused = 0;
+            while refused < 30 {
+                let reply = cluster.try_append(1, "s", 7000);
+                match reply.contains("disk full") {
+                    true => refused += 1,
+                    false => (kept, refused) = (kept + 1, 0),
+                }
+                assert!(kept < 24 * SEGMENT_BYTES as usize / 7000);
                 cluster.run("wait 200");
             }
             cluster.run("crash; restart; wait 100");

@@ -10,7 +10,7 @@
 //!   nodes vote. The winner then has whatever any node has, which is all that is chosen unless a whole
 //!   majority has lost it.
 
-use rota_wire::protocol::{LaneMessage, Round, Standing};
+use rota_wire::protocol::{LaneMessage, LogRank, Round, Standing, Term, VotePart};
 
 use super::{Participant, Role};
 use crate::consensus::context::Context;
@@ -54,6 +54,21 @@ impl Participant {
             Standing::Sound if cx.disk.mending => Standing::Unsure,
             standing => standing,
         }
+    }
+
+    /// Votes as a node that remembers nothing, which is worth something only if all the others vote.
+    /// They then hold whatever is chosen, and may have what this node has lost in an entry that they
+    /// can apply only under a leader of their own.
+    pub(super) fn abstain(&mut self, cx: &mut Context<'_>, candidate: LogRank) {
+        let nothing = VotePart {
+            ballot: Term::default(),
+            from: candidate.end,
+            entries: Vec::new(),
+            end: candidate.end,
+            standing: Standing::Damaged,
+        };
+        self.stand_by(cx);
+        cx.send_when_durable(self.me.term.node, self.me.term, LaneMessage::Vote(nothing));
     }
 
     pub(super) fn recall(&self, cx: &mut Context<'_>) {

@@ -49,7 +49,7 @@ impl Vote {
 impl Participant {
     /// Starts a pre-vote, and from there a campaign.
     pub fn campaign(&mut self, cx: &mut Context<'_>, forced: bool) {
-        if self.me.leads || cx.disk.stalled {
+        if self.me.leads || cx.disk.stalled || cx.disk.yields {
             return;
         }
         if let Some(until) = self.pledge.forbids(cx.now, cx.group.me) {
@@ -130,6 +130,12 @@ impl Participant {
                 self.me.term,
                 LaneMessage::PreVoteOk(self.voting_standing(cx)),
             );
+        } else if cx.disk.yields {
+            cx.send(
+                from,
+                self.me.term,
+                LaneMessage::PreVoteOk(Standing::Damaged),
+            );
         } else if !loyal {
             self.stand_instead(cx, from);
         }
@@ -180,6 +186,8 @@ impl Participant {
         }
         if self.core.would_vote_for(&self.me.log, rank) {
             self.vote_for(cx, rank, received);
+        } else if cx.disk.yields {
+            self.abstain(cx, rank);
         } else if self.leader(cx.now).is_none() {
             self.stand_instead(cx, self.me.term.node);
         }

@@ -205,7 +205,7 @@ impl Participant {
         let answers =
             |replica: &&Replica| replica.node == cx.group.me || cx.now < replica.heard + patience;
         let followed = leader.replicas.iter().filter(answers).count() >= cx.group.majority();
-        if !followed || (cx.disk.stalled && cx.disk.backlogged) {
+        if !followed || cx.disk.yields || (cx.disk.stalled && cx.disk.backlogged) {
             self.step_down(cx);
         }
     }
