@@ -218,6 +218,7 @@ fn begin(client: &Client, name: &str, action: &Action) -> Wait {
             let (old, new) = (old.as_deref().map(str::as_bytes), Some(new.as_bytes()));
             wait(client.compare_and_set(name, old, new), Reply::Changed)
         }
+        Action::Trim(_) | Action::Retain(_) => unreachable!("this load drops no records"),
     }
 }
 
