@@ -126,7 +126,11 @@ impl CatchUp {
         let Some(asked) = need.asked.take() else {
             return;
         };
-        if asked.from == before && commit > before && !lanes.is_congested(lane) {
+        if asked.from == commit {
+            // The peer's log has moved on since its report, and only the next will say so.
+            let until = asked.until.min(now + self.tuning.heartbeat);
+            need.asked = Some(Asked { until, ..asked });
+        } else if asked.from == before && commit > before && !lanes.is_congested(lane) {
             need.fetch(
                 now + self.tuning.election_timeout,
                 links,

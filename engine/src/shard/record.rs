@@ -43,6 +43,8 @@ pub(super) enum Record {
     },
     /// A peer's snapshot was installed here.
     Snapshot(StoredFile),
+    /// Trims that a peer has applied and this node has not, so that it does not take their records for lost.
+    Trims(Vec<(StreamId, Offset)>),
 }
 
 /// One lane's part of a checkpoint.
@@ -111,7 +113,8 @@ impl Message for Record {
             }
             Self::Install { from, .. } => Entry::attach(from.round, &mut [], frame.blobs)?,
             Self::Parcels(parcels) => Parcel::attach(parcels, frame.blobs)?,
-            Self::Commits { .. } | Self::Checkpoint { .. } | Self::Snapshot(_) => {}
+            Self::Commits { .. } | Self::Checkpoint { .. } | Self::Snapshot(_) | Self::Trims(_) => {
+            }
         }
         Ok(record)
     }

@@ -93,6 +93,7 @@ impl Shard {
             marks,
             horizon,
         } = restored;
+        self.archive.record_trims(&mut self.journal.log);
         let record = self.journal.log.append(&Record::Snapshot(file).to_frame());
         self.lanes.install(now.monotonic, &marks);
         self.lanes.observe(horizon);

@@ -138,18 +138,18 @@ fn the_reserve_pays_for_freeing_space_also_after_a_restart() {
 }
 
 #[test]
-fn released_segments_make_room_for_the_one_that_waits() {
+fn a_segment_that_nothing_waits_for_leaves_the_last_space_alone() {
     let disk = &mut memory_disk(1);
     let mut log = recover(disk).log;
     commit_each(&mut log, disk, 0..22);
     // Somebody else takes whatever the reserve gives up.
     disk.set_capacity(Some(disk.used_bytes() - 3 * SEGMENT));
     commit_each(&mut log, disk, 22..24);
-    assert!(log.is_out_of_space());
+    assert!(log.full().is_some() && !log.is_out_of_space());
+    assert_eq!(segments(disk), [1, 2, 3, 4]);
 
     start_afresh(&mut log, disk, 24);
-    run(&mut log, disk);
-    assert!(!log.is_out_of_space());
+    commit_each(&mut log, disk, 25..30);
     assert_eq!(segments(disk), [4, 5]);
 }
 

@@ -135,7 +135,10 @@ impl Stage {
             }
             self.deliver(messages)?;
         }
-        bail!("the nodes never stop talking")
+        let last = (self.in_flight.iter()).map(|(from, to, message)| {
+            format!("{from} to {to}, {}", super::describe::message(message))
+        });
+        bail!("the nodes never stop talking: {:?}", Vec::from_iter(last))
     }
 
     /// Lets time pass, settling all the while.

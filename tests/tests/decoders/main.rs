@@ -68,6 +68,8 @@ fn records() {
 #[test]
 fn directories_with_no_edit_are_accepted() {
     for name in ["segments", "records"] {
-        assert!((0..3).all(|specimen| (Target::named(name).run)(&[specimen])));
+        for specimen in 0..3 {
+            assert!((Target::named(name).run)(&[specimen]), "{name} {specimen}");
+        }
     }
 }

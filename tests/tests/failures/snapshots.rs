@@ -107,6 +107,10 @@ fn a_transfer_that_outlasts_three_snapshots_ends_in_the_log() {
         }
         leave_behind(cluster);
         cluster.append(1, "s", 1, 10);
+        cluster.until(5000, "the first lane's owner", |cluster| {
+            let lane = &cluster.status(1).lanes[0];
+            lane.owner.is_none_or(|owner| lane.leader == Some(owner))
+        });
         cluster.run("hold to=3 kind=transfer; restart node=3; wait 400");
         let (elections, mut snapshots) = (cluster.status(1).lanes[0].elections, Vec::new());
         while cluster.status(3).snapshots_installed == 0 {

@@ -37,31 +37,20 @@ fn full_disks_refuse_writes_serve_reads_and_recover_after_a_trim() {
     for nodes in [1, 3] {
         on_each(&format!("{SMALL} {EVERY_MODE} nodes={nodes}"), |cluster| {
             (1..=nodes).for_each(|node| limit(cluster, node, Some(24)));
-            let mut kept = 0;
-            while cluster.try_append(1, "s", 7000).contains("offset") {
-                cluster.run("wait 25");
-                kept += 1;
-            }
-            assert!(
-                cluster
-                    .status(1)
-                    .disk_full
-                    .unwrap()
-                    .contains("No space left")
-            );
-            // Reclaiming the log's own garbage may make room for a few more.
-            let mut refused = 0;
+            // Reclaiming the log's own garbage makes room for a few more, now and then.
+            let (mut refused, mut tries) = (0, 0..400);
             while refused < 30 {
-                let reply = cluster.try_append(1, "s", 7000);
-                match reply.contains("disk full") {
-                    true => refused += 1,
-                    false => (kept, refused) = (kept + 1, 0),
-                }
-                assert!(kept < 24 * SEGMENT_BYTES as usize / 7000);
-                cluster.run("wait 200");
+                tries.next().expect("the disks fill");
+                let full = cluster.try_append(1, "s", 7000).contains("disk full");
+                refused = if full { refused + 1 } else { 0 };
+                cluster.run(if full { "wait 200" } else { "wait 25" });
             }
+            let causes = (1..=nodes).filter_map(|node| cluster.status(node).disk_full);
+            assert!(causes.collect::<String>().contains("No space left"));
             cluster.run("crash; restart; wait 100");
-            assert_eq!(cluster.read_all(nodes, "s").len(), kept);
+            // The history's check holds these against the replies.
+            let kept = cluster.read_all(nodes, "s").len();
+            assert!(kept > 40, "{kept}");
             cluster.run(&format!("trim node=1 s {}; await 10000 client=1", kept - 2));
             cluster.until(10_000, "room", |cluster| {
                 (1..=nodes).all(|node| cluster.status(node).disk_full.is_none())

@@ -94,6 +94,14 @@ impl Archive {
         }
     }
 
+    /// Writes down the trims that are known only from peers.
+    pub fn record_trims(&self, log: &mut Log) {
+        let trims = Vec::from_iter(self.trimmed_ahead.iter().map(|(id, start)| (*id, *start)));
+        for trims in trims.chunks(1 << 14) {
+            log.append(&Record::Trims(trims.to_vec()).to_frame());
+        }
+    }
+
     /// Forgets what the state has caught up with.
     pub fn tidy(&mut self, machine: &dyn StateMachine) {
         (self.trimmed_ahead)

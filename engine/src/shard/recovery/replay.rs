@@ -131,6 +131,15 @@ impl Replay<'_> {
                 self.rebuilt.archive.take_parcels(location, &parcels);
                 Ok(())
             }
+            Record::Trims(trims) => {
+                let Rebuilt {
+                    archive, applier, ..
+                } = self.rebuilt;
+                for (stream, start) in trims {
+                    archive.learn_start(applier.machine(), stream, start);
+                }
+                Ok(())
+            }
             Record::Checkpoint { .. } | Record::Snapshot(_) => Ok(()),
         }
     }

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::task::{Poll, ready};
 use std::time::Duration;
 
-use rota_storage::Extent;
+use rota_storage::{Extent, Ticket};
 use rota_wire::Offset;
 use rota_wire::protocol::{StreamId, Stretch};
 
@@ -58,6 +58,8 @@ pub(super) struct Census {
     sparse: BTreeMap<u64, u64>,
     victims: BTreeSet<u64>,
     empty: BTreeSet<u64>,
+    /// The segments whose records' new copies are not yet durable.
+    leaving: BTreeMap<u64, Ticket>,
 }
 
 impl Census {
@@ -72,20 +74,52 @@ impl Census {
 
     /// Forgets what it has found, and starts again.
     pub fn abandon(&mut self) {
-        *self = Self::default();
+        let leaving = std::mem::take(&mut self.leaving);
+        *self = Self {
+            leaving,
+            ..Self::default()
+        };
+    }
+
+    /// Takes back segments from [`Self::take_empty`].
+    pub fn return_empty(&mut self, segments: Vec<u64>) {
+        self.empty.extend(segments);
+    }
+
+    /// Releases what it can without a checkpoint, for which a full disk may have no room. If a crash
+    /// then undoes the trim here, the records seem lost until the trim is learned again.
+    pub fn release_at_once(&mut self, parts: &mut Parts<'_>) {
+        for segment in (self.empty).extract_if(.., |segment| !self.leaving.contains_key(segment)) {
+            parts.archive.releases += 1;
+            parts.journal.log.release(segment);
+        }
     }
 
     /// Only the segments before `oldest_segment` are judged.
     pub fn step(&mut self, parts: &mut Parts<'_>, oldest_segment: u64) {
+        if parts.journal.log.is_out_of_space() {
+            // Nothing can be moved, and a pass that waited would not find what is empty already.
+            self.victims.clear();
+            if (self.pass.take_if(|pass| !pass.victims.is_empty())).is_some() {
+                self.last = None;
+            }
+        }
         if self.pass.is_none() {
             self.start(parts, oldest_segment);
         }
-        if let Some(pass) = &mut self.pass
-            && pass.poll(parts).is_ready()
-            && let Some(pass) = self.pass.take()
-        {
-            self.conclude(parts, pass);
+        if let Some(pass) = &mut self.pass {
+            let before = parts.journal.log.pending_bytes();
+            let ended = pass.poll(parts).is_ready();
+            if parts.journal.log.pending_bytes() > before {
+                let ticket = parts.journal.log.ticket();
+                (self.leaving).extend(pass.victims.iter().map(|&segment| (segment, ticket)));
+            }
+            if let Some(pass) = self.pass.take_if(|_| ended) {
+                self.conclude(parts, pass);
+            }
         }
+        let durable = parts.journal.log.durable();
+        self.leaving.retain(|_, ticket| *ticket > durable);
     }
 
     fn start(&mut self, parts: &Parts<'_>, oldest_segment: u64) {
@@ -106,7 +140,7 @@ impl Census {
                         && now >= self.began + (self.rest_until.saturating_sub(self.began)) / 10),
             ),
         };
-        let waits_for_space = parts.full && !self.empty.is_empty();
+        let waits_for_space = parts.full && !self.empty.is_empty() && !log.is_out_of_space();
         if !(rested && hurry)
             || waits_for_space
             || (self.last == Some(occasion) && self.sparse.is_empty())

@@ -60,6 +60,7 @@ impl Checkpoint {
         }
         let log = &mut parts.journal.log;
         let (record, file) = (log.append_start(&frame), log.start_file(FileKind::Snapshot));
+        parts.archive.record_trims(log);
         log.write_file(file, snapshot::start(parts.applier, parts.lanes).bytes());
         Some(Self {
             stage: Stage::State,
@@ -74,6 +75,11 @@ impl Checkpoint {
 
     pub fn file(&self) -> FileId {
         self.file
+    }
+
+    /// Leaves it to somebody else to release the segments that were empty.
+    pub fn take_empty(&mut self) -> Vec<u64> {
+        std::mem::take(&mut self.empty)
     }
 
     /// Whether its snapshot is not yet whole.

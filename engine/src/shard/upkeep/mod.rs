@@ -68,6 +68,11 @@ impl Upkeep {
         if !damaged {
             self.census.step(parts, self.history.oldest_segment());
             self.scrub.step(parts, &mut self.history);
+            if parts.full {
+                let waiting = self.checkpoint.as_mut().map(Checkpoint::take_empty);
+                self.census.return_empty(waiting.unwrap_or_default());
+                self.census.release_at_once(parts);
+            }
         }
         // A snapshot that does not fit would keep the space that a smaller one needs.
         if let Some(stuck) = self
@@ -145,7 +150,7 @@ impl Upkeep {
         let overtaken = (self.history.latest().record)
             .is_none_or(|record| record.segment() < log.last_segment());
         let frees = if parts.full {
-            empty_bytes > 0 || overtaken
+            overtaken
         } else {
             empty_bytes > state_bytes / 2
         };
