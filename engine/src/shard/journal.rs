@@ -251,6 +251,12 @@ impl Journal {
         self.unticketed = unticketed;
     }
 
+    /// Asks for all that is known so far to become durable, the commit indexes too.
+    pub fn sync_now(&mut self, lanes: &Lanes) -> Ticket {
+        self.sync(lanes, None);
+        self.syncing
+    }
+
     pub fn seal(&mut self, lanes: &Lanes) {
         self.sync(lanes, None);
         self.log.seal();

@@ -48,7 +48,7 @@ pub(super) enum Record {
 }
 
 /// One lane's part of a checkpoint.
-#[derive(Debug, Archive, Serialize, Deserialize)]
+#[derive(Clone, Debug, Archive, Serialize, Deserialize)]
 pub(super) struct Tail {
     pub outline: LaneOutline,
     pub entries: Vec<Held>,

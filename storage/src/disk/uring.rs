@@ -163,12 +163,20 @@ impl UringDisk {
                 return None;
             }
             (Action::List, Ok(_)) => self.list(&mut request.listing).map(|()| 0),
-            // Reserving space only makes writes faster.
-            (Action::Allocate(..), _) if errno == Some(libc::EOPNOTSUPP) => Ok(0),
+            // No space is reserved then, but recovery still finds the length that it expects.
+            (Action::Allocate(file, bytes), _) if errno == Some(libc::EOPNOTSUPP) => {
+                self.lengthen(file, bytes).map(|()| 0)
+            }
             (_, Ok(Returned::Count(count))) => Ok(count),
             (_, Err(error)) => Err(error),
         };
         Some(IoCompletion { request, result })
+    }
+
+    fn lengthen(&self, file: FileName, bytes: u64) -> io::Result<()> {
+        let path = self.path.join(file.to_string());
+        let file = std::fs::OpenOptions::new().write(true).open(path)?;
+        file.set_len(bytes.max(file.metadata()?.len()))
     }
 
     fn stop_direct_io(&mut self) {

@@ -172,3 +172,20 @@ fn a_leader_makes_way_for_a_peer_that_has_its_lost_record() {
         });
     }
 }
+
+/// Two nodes are damaged, so something must give. It must not be the write that only the leader still has.
+#[test]
+fn a_leader_does_not_make_way_for_peers_that_have_lost_a_write() {
+    without_ending("", |cluster| {
+        cluster.run("kill node=3; wait 1000; append node=1 s needle; put node=1 k last-write");
+        cluster.run("deliver from=1 to=2 count=1; deliver from=1 to=2; deliver from=2 to=1");
+        cluster.run("kill node=2; stop node=1");
+        cluster.damage(1, "needle");
+        cluster.damage(2, "last-write");
+        (1..=3).for_each(|node| cluster.world().doom(NodeId(node)));
+        cluster.run("restart; read node=1 s; get node=2 k; get node=3 k");
+        cluster.until(15_000, "node 1 to stop", |cluster| {
+            cluster.stopped(1).is_some()
+        });
+    });
+}

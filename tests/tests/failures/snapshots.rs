@@ -130,3 +130,19 @@ fn a_transfer_that_outlasts_three_snapshots_ends_in_the_log() {
         assert_eq!(cluster.status(1).lanes[0].elections, elections);
     });
 }
+
+#[test]
+fn a_node_stops_cleanly_and_undamaged_while_it_fetches_many_trimmed_streams() {
+    on_each(&format!("{SMALL} protocol=raft"), |cluster| {
+        cluster.run("kill node=3");
+        for stream in 0..300 {
+            cluster.run(&format!(
+                "append node=1 t{stream} a b; trim node=1 t{stream} 1; settle"
+            ));
+        }
+        cluster.run("await 5000; stop node=1,2; restart node=1,2");
+        cluster.run("hold to=3 kind=transfer; restart node=3; wait 400");
+        cluster.run("deliver to=3 kind=transfer; settle; stop node=3; restart node=3; wait 100");
+        assert_eq!(cluster.status(3).damage_found, 0);
+    });
+}

@@ -5,10 +5,24 @@ use rota_wire::NodeId;
 use crate::support::{Cluster, EVERY_MODE, SMALL, on_each};
 
 const SEGMENT_BYTES: u64 = 32 << 10;
+/// What a real node derives from the size of its segments, so that its reserve is enough.
+const IN_PROPORTION: &str = "chunk=8192 window=24576";
 
 fn limit(cluster: &mut Cluster, node: u16, segments: Option<u64>) {
     let bytes = segments.map(|segments| segments * SEGMENT_BYTES);
     cluster.world().disk_mut(NodeId(node)).set_capacity(bytes);
+}
+
+/// A node that sits out sends the first client on with no reply.
+fn wherever_it_is_taken(cluster: &mut Cluster, mut reply: String) -> String {
+    let mut nodes = (1..=cluster.world().setup().nodes).cycle().skip(1).take(30);
+    while reply.is_empty() {
+        let node = nodes.next().expect("some node takes the call");
+        reply = cluster.run(&format!(
+            "wait 25; connect client=1 node={node}; await 10000 client=1"
+        ));
+    }
+    reply
 }
 
 #[test]
@@ -35,33 +49,39 @@ fn disk_use_levels_off_although_a_quiet_stream_is_in_every_segment() {
 #[test]
 fn full_disks_refuse_writes_serve_reads_and_recover_after_a_trim() {
     for nodes in [1, 3] {
-        on_each(&format!("{SMALL} {EVERY_MODE} nodes={nodes}"), |cluster| {
-            (1..=nodes).for_each(|node| limit(cluster, node, Some(24)));
-            // Reclaiming the log's own garbage makes room for a few more, now and then.
-            let (mut refused, mut tries) = (0, 0..400);
-            while refused < 30 {
-                tries.next().expect("the disks fill");
-                let full = cluster.try_append(1, "s", 7000).contains("disk full");
-                refused = if full { refused + 1 } else { 0 };
-                cluster.run(if full { "wait 200" } else { "wait 25" });
-            }
-            let causes = (1..=nodes).filter_map(|node| cluster.status(node).disk_full);
-            assert!(causes.collect::<String>().contains("No space left"));
-            cluster.run("crash; restart; wait 100");
-            // The history's check holds these against the replies.
-            let kept = cluster.read_all(nodes, "s").len();
-            assert!(kept > 40, "{kept}");
-            cluster.run(&format!("trim node=1 s {}; await 10000 client=1", kept - 2));
-            cluster.until(10_000, "room", |cluster| {
-                (1..=nodes).all(|node| cluster.status(node).disk_full.is_none())
-            });
-            cluster.run("wait 100");
-            assert!(
-                cluster
-                    .try_append(1, "s", 7000)
-                    .contains(&format!("offset {kept}"))
-            );
-        });
+        on_each(
+            &format!("{SMALL} {IN_PROPORTION} {EVERY_MODE} nodes={nodes}"),
+            |cluster| {
+                (1..=nodes).for_each(|node| limit(cluster, node, Some(24)));
+                // Reclaiming the log's own garbage makes room for a few more, now and then.
+                let (mut refused, mut tries, mut causes) = (0, 0..400, String::new());
+                while refused < 30 {
+                    tries.next().expect("the disks fill");
+                    let reply = cluster.try_append(1, "s", 7000);
+                    let full = wherever_it_is_taken(cluster, reply).contains("disk full");
+                    causes.extend(cluster.status(1).disk_full);
+                    refused = if full { refused + 1 } else { 0 };
+                    cluster.run(if full { "wait 200" } else { "wait 25" });
+                }
+                assert!(causes.contains("No space left"));
+                cluster.run("crash; restart; wait 100");
+                // The history's check holds these against the replies.
+                let kept = cluster.read_all(nodes, "s").len();
+                assert!(kept > 40, "{kept}");
+                let reply =
+                    cluster.run(&format!("trim node=1 s {}; await 10000 client=1", kept - 2));
+                wherever_it_is_taken(cluster, reply);
+                cluster.until(10_000, "room", |cluster| {
+                    (1..=nodes).all(|node| cluster.status(node).disk_full.is_none())
+                });
+                cluster.run("wait 100");
+                assert!(
+                    cluster
+                        .try_append(1, "s", 7000)
+                        .contains(&format!("offset {kept}"))
+                );
+            },
+        );
     }
 }
 

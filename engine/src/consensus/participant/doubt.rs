@@ -58,11 +58,12 @@ impl Participant {
 
     /// Votes as a node that remembers nothing, which is worth something only if all the others vote.
     /// They then hold whatever is chosen, and may have what this node has lost in an entry that they
-    /// can apply only under a leader of their own.
+    /// can apply only under a leader of their own. The vote starts at the commit index, which lets the
+    /// candidate see if they have lost something too.
     pub(super) fn abstain(&mut self, cx: &mut Context<'_>, candidate: LogRank) {
         let nothing = VotePart {
             ballot: Term::default(),
-            from: candidate.end,
+            from: self.me.log.commit(),
             entries: Vec::new(),
             end: candidate.end,
             standing: Standing::Damaged,

@@ -37,6 +37,8 @@ struct Vote {
     reports: Vec<Report>,
     received: Round,
     end: Round,
+    /// For an abstention: how much is chosen.
+    chosen: Round,
     standing: Standing,
 }
 
@@ -44,6 +46,19 @@ impl Vote {
     fn is_whole(&self) -> bool {
         self.received >= self.end
     }
+}
+
+/// How far from `start` the votes report an accepted entry for every round.
+fn accepted_from<'a>(start: Round, votes: impl Iterator<Item = &'a Vote>) -> Round {
+    let reports = votes.flat_map(|vote| &vote.reports);
+    let mut accepted = Vec::from_iter(reports.filter(|report| report.ballot != Term::default()));
+    accepted.sort_by_key(|report| report.from);
+    accepted
+        .iter()
+        .fold(start, |reached, report| match report.from <= reached {
+            true => reached.max(end_of(report.from, &report.entries)),
+            false => reached,
+        })
 }
 
 impl Participant {
@@ -255,6 +270,7 @@ impl Participant {
             reports: Vec::new(),
             received: candidate.rank.end,
             end,
+            chosen: if from > end { from } else { Round(0) },
             standing,
         };
         let vote = candidate.votes.entry(voter).or_insert(fresh);
@@ -269,7 +285,9 @@ impl Participant {
             self.election_due = cx.election_deadline(cx.group.me);
         }
         let whole = candidate.votes.values().filter(|vote| vote.is_whole());
-        if is_quorum(cx.group, whole.map(|vote| vote.standing)) {
+        let reached = accepted_from(candidate.rank.end, whole.clone());
+        let covered = whole.clone().all(|vote| vote.chosen <= reached);
+        if covered && is_quorum(cx.group, whole.map(|vote| vote.standing)) {
             let votes = std::mem::take(&mut candidate.votes).into_values();
             let reports = votes
                 .filter(Vote::is_whole)

@@ -42,7 +42,7 @@ pub(super) struct Admission {
     queries_bytes: usize,
     /// Whether a query has left the shard since the readers were last gone through.
     query_ended: bool,
-    /// Whether a held write has gone in since the last sweep.
+    /// Whether a write has gone in since the last sweep.
     writers_moved: bool,
 }
 
@@ -80,7 +80,6 @@ impl Admission {
             && !still_holds(self, first)
         {
             self.writers.pop_front();
-            self.writers_moved = true;
         }
         if std::mem::take(&mut self.query_ended) {
             let mut readers = std::mem::take(&mut self.readers);
@@ -157,6 +156,8 @@ impl Admission {
             query.unanswered_commands += batch.commands().len();
             query.bytes += bytes;
             self.queries_bytes += bytes;
+        } else {
+            self.writers_moved = true;
         }
         shard.handle_batch(now, id, batch);
         client.pause_or_resume();

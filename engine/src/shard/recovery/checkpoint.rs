@@ -6,7 +6,7 @@ use rota_wire::protocol::{Entry, LaneId, Message, Round, Slot};
 use super::{Fault, Rebuilt};
 use crate::shard::record::{Held, Record, Tail};
 use crate::shard::snapshot::{Restorer, Unusable};
-use crate::shard::upkeep::{History, Milestone};
+use crate::shard::upkeep::{History, Milestone, Segments};
 
 /// How many pages are read at once.
 const READ_PAGES: u32 = 256;
@@ -21,7 +21,7 @@ impl Rebuilt {
             file: Some(file),
             record: Some(record),
             chosen,
-            oldest_segment: record.segment(),
+            later: Segments::after_checkpoint(record, &[]),
         };
         self.history = History::new(milestone.clone());
 
@@ -40,12 +40,7 @@ impl Rebuilt {
         if tails.len() != self.lanes.ids().len() {
             return Err(format!("the checkpoint has {} lanes", tails.len()).into());
         }
-        let oldest_value = tails
-            .iter()
-            .flat_map(Tail::locations)
-            .map(Location::segment)
-            .min();
-        milestone.oldest_segment = oldest_value.unwrap_or(record.segment());
+        milestone.later = Segments::after_checkpoint(record, &tails);
         (self.history, self.scrubbed) = (History::new(milestone), scrubbed);
         (self.lanes.ids().zip(tails))
             .try_for_each(|(lane, tail)| self.load_tail(recovery, lane, tail))

@@ -25,7 +25,7 @@ use super::applier::Applier;
 use super::archive::Archive;
 use super::journal::SlotIndex;
 use super::record::{Bookmark, Doubt, Promises};
-use super::upkeep::{History, Milestone};
+use super::upkeep::{History, Milestone, Segments};
 use super::{ShardConfig, ShardError};
 use crate::consensus::{Group, Lanes};
 use crate::state::StateMachine;
@@ -146,7 +146,7 @@ impl Rebuilt {
                 file: None,
                 record: None,
                 chosen: vec![Round(0); lanes.ids().len()],
-                oldest_segment: 0,
+                later: Segments::default(),
             }),
             scrubbed: Bookmark::default(),
             cut_off: false,

@@ -13,6 +13,7 @@ use rota_storage::{Extent, Ticket};
 use rota_wire::Offset;
 use rota_wire::protocol::{StreamId, Stretch};
 
+use super::{History, Segments};
 use crate::shard::archive::{Haul, Next, Walk};
 use crate::shard::parts::Parts;
 
@@ -23,10 +24,10 @@ const STEP_EXTENTS_MAX: usize = 2048;
 const REST_PER_EXTENT: Duration = Duration::from_micros(20);
 
 /// What a census saw when it began. Until one of these changes, another would find the same.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq)]
 struct Occasion {
     slots: u64,
-    oldest_segment: u64,
+    needed: Segments,
     surprises: u64,
 }
 
@@ -60,6 +61,8 @@ pub(super) struct Census {
     empty: BTreeSet<u64>,
     /// The segments whose records' new copies are not yet durable.
     leaving: BTreeMap<u64, Ticket>,
+    /// For a full disk: when a restart would know why each empty segment is empty.
+    explained: BTreeMap<u64, Ticket>,
 }
 
 impl Census {
@@ -86,17 +89,34 @@ impl Census {
         self.empty.extend(segments);
     }
 
-    /// Releases what it can without a checkpoint, for which a full disk may have no room. If a crash
-    /// then undoes the trim here, the records seem lost until the trim is learned again.
+    /// Releases what it can without a checkpoint, for which a full disk may have no room. The trims are
+    /// made durable first, unless even that needs the space. If a crash then undoes one here, its records
+    /// seem lost until it is learned again.
     pub fn release_at_once(&mut self, parts: &mut Parts<'_>) {
-        for segment in (self.empty).extract_if(.., |segment| !self.leaving.contains_key(segment)) {
+        self.explained
+            .retain(|segment, _| self.empty.contains(segment));
+        if self.explained.len() < self.empty.len() {
+            parts.archive.record_trims(&mut parts.journal.log);
+            let ticket = parts.journal.sync_now(parts.lanes);
+            self.explained = self
+                .empty
+                .iter()
+                .map(|&segment| (segment, ticket))
+                .collect();
+        }
+        let log = &parts.journal.log;
+        let (durable, stuck) = (log.durable(), log.is_out_of_space());
+        let may_go = |segment: &u64| {
+            !self.leaving.contains_key(segment) && (stuck || self.explained[segment] <= durable)
+        };
+        for segment in self.empty.extract_if(.., may_go) {
             parts.archive.releases += 1;
             parts.journal.log.release(segment);
         }
     }
 
-    /// Only the segments before `oldest_segment` are judged.
-    pub fn step(&mut self, parts: &mut Parts<'_>, oldest_segment: u64) {
+    /// The segments that the history needs are not judged.
+    pub fn step(&mut self, parts: &mut Parts<'_>, history: &History) {
         if parts.journal.log.is_out_of_space() {
             // Nothing can be moved, and a pass that waited would not find what is empty already.
             self.victims.clear();
@@ -105,7 +125,7 @@ impl Census {
             }
         }
         if self.pass.is_none() {
-            self.start(parts, oldest_segment);
+            self.start(parts, history);
         }
         if let Some(pass) = &mut self.pass {
             let before = parts.journal.log.pending_bytes();
@@ -122,35 +142,34 @@ impl Census {
         self.leaving.retain(|_, ticket| *ticket > durable);
     }
 
-    fn start(&mut self, parts: &Parts<'_>, oldest_segment: u64) {
+    fn start(&mut self, parts: &Parts<'_>, history: &History) {
         let (now, log) = (parts.now.monotonic, &parts.journal.log);
-        let occasion = Occasion {
-            slots: parts.applier.slots,
-            oldest_segment,
-            surprises: parts.archive.surprises,
-        };
-        let (rested, hurry) = match self.last {
-            None => (true, true),
-            Some(last) => (
-                now >= self.began + parts.tuning.election_timeout / 2,
-                now >= self.rest_until
-                    || log.bytes_after(None) >= self.rest_until_bytes
-                    || parts.full
-                    || (last.surprises != occasion.surprises
-                        && now >= self.began + (self.rest_until.saturating_sub(self.began)) / 10),
-            ),
-        };
+        let surprises = parts.archive.surprises;
+        let due = self.last.as_ref().is_none_or(|last| {
+            let briefly = self.rest_until.saturating_sub(self.began) / 10;
+            let hurry = now >= self.rest_until
+                || log.bytes_after(None) >= self.rest_until_bytes
+                || parts.full
+                || (last.surprises != surprises && now >= self.began + briefly);
+            hurry && now >= self.began + parts.tuning.election_timeout / 2
+        });
         let waits_for_space = parts.full && !self.empty.is_empty() && !log.is_out_of_space();
-        if !(rested && hurry)
-            || waits_for_space
-            || (self.last == Some(occasion) && self.sparse.is_empty())
-        {
+        if !due || waits_for_space {
             return;
         }
-        (self.last, self.began) = (Some(occasion), now);
+        let occasion = Occasion {
+            slots: parts.applier.slots,
+            needed: history.needed_segments(),
+            surprises,
+        };
+        if self.last.as_ref() == Some(&occasion) && self.sparse.is_empty() {
+            return;
+        }
+        self.began = now;
+        let needed = &self.last.insert(occasion).needed;
         let old = log
             .old_segments()
-            .take_while(|segment| *segment < oldest_segment);
+            .filter(|segment| !needed.contains(*segment));
         self.pass = Some(Pass {
             walk: Walk::new(StreamId(0), Offset(0)),
             stream_end: None,

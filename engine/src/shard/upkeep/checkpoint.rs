@@ -8,7 +8,7 @@ use rota_storage::{FileId, FileKind, Location, StoredFile};
 use rota_wire::limits::FRAME_BYTES_MAX;
 use rota_wire::protocol::{Entry, LaneId, Message, Round};
 
-use super::Milestone;
+use super::{Milestone, Segments};
 use crate::consensus::placed;
 use crate::shard::parts::Parts;
 use crate::shard::record::{Bookmark, Held, Indexed, Record, Tail};
@@ -33,7 +33,7 @@ pub(super) struct Checkpoint {
     file: FileId,
     record: Location,
     chosen: Vec<Round>,
-    oldest_segment: u64,
+    later: Segments,
     coverage: Indexed,
     /// The segments that were empty before it began.
     empty: Vec<u64>,
@@ -49,12 +49,11 @@ impl Checkpoint {
             .zip(&chosen)
             .map(|(lane, &from)| tail(parts, lane, from));
         let tails: Vec<_> = tails.collect();
-        let oldest_value = tails
-            .iter()
-            .flat_map(Tail::locations)
-            .map(Location::segment)
-            .min();
-        let frame = Record::Checkpoint { tails, scrubbed }.to_frame();
+        let frame = Record::Checkpoint {
+            tails: tails.clone(),
+            scrubbed,
+        }
+        .to_frame();
         if frame.encoded_len() > FRAME_BYTES_MAX {
             return None;
         }
@@ -67,7 +66,7 @@ impl Checkpoint {
             file,
             record,
             chosen,
-            oldest_segment: oldest_value.unwrap_or(record.segment()),
+            later: Segments::after_checkpoint(record, &tails),
             coverage: parts.archive.coverage(parts.applier.slots),
             empty,
         })
@@ -119,7 +118,7 @@ impl Checkpoint {
                     file: Some(file),
                     record: Some(self.record),
                     chosen: std::mem::take(&mut self.chosen),
-                    oldest_segment: self.oldest_segment,
+                    later: std::mem::take(&mut self.later),
                 });
             }
         }

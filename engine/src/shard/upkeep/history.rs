@@ -1,12 +1,13 @@
 //! How much of the log before the latest snapshot is kept, for peers that are behind it.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rota_storage::{Damage, FileId, Location, StoredFile};
 use rota_wire::NodeId;
 use rota_wire::protocol::{LaneId, Progress, Round, Slot, SnapshotId};
 
 use crate::shard::parts::Parts;
+use crate::shard::record::Tail;
 
 /// In intervals between snapshots: how much log is kept for a peer that is silent or has no space, and
 /// for one that is catching up. The second lets a slow transfer end in the log, and not in another.
@@ -22,8 +23,31 @@ pub(in crate::shard) struct Milestone {
     pub record: Option<Location>,
     /// Where it stands in each lane.
     pub chosen: Vec<Round>,
-    /// No later slot is in an earlier segment.
-    pub oldest_segment: u64,
+    /// Where the later slots are.
+    pub later: Segments,
+}
+
+/// All segments from one on, and a few before it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(in crate::shard) struct Segments {
+    from: u64,
+    earlier: BTreeSet<u64>,
+}
+
+impl Segments {
+    /// A slot may wait long to be applied, as during a transfer. It must not hold on to the segments
+    /// between its own and the checkpoint's, which may be what fills the disk.
+    pub fn after_checkpoint(record: Location, tails: &[Tail]) -> Self {
+        let waiting = tails.iter().flat_map(Tail::locations);
+        Self {
+            from: record.segment(),
+            earlier: waiting.map(Location::segment).collect(),
+        }
+    }
+
+    pub fn contains(&self, segment: u64) -> bool {
+        segment >= self.from || self.earlier.contains(&segment)
+    }
 }
 
 #[derive(Debug)]
@@ -63,7 +87,7 @@ impl History {
             file: Some(file),
             record: Some(record),
             chosen,
-            oldest_segment: self.oldest_segment(),
+            later: self.needed_segments(),
         };
         for (from, chosen) in self.readable_from.iter_mut().zip(&installed.chosen) {
             *from = *chosen.max(from);
@@ -82,9 +106,13 @@ impl History {
         self.readable_from[lane.index()]
     }
 
-    /// Earlier segments are needed only for their records, all of which the index has.
-    pub fn oldest_segment(&self) -> u64 {
-        (self.milestones[0].oldest_segment).min(self.replayed[0].oldest_segment)
+    /// The other segments are needed only for their records, all of which the index has.
+    pub fn needed_segments(&self) -> Segments {
+        let (kept, replayed) = (&self.milestones[0].later, &self.replayed[0].later);
+        Segments {
+            from: kept.from.min(replayed.from),
+            earlier: &kept.earlier | &replayed.earlier,
+        }
     }
 
     /// How much recovery would have to replay.

@@ -20,7 +20,7 @@ use rota_wire::protocol::{Batch, Round, WriteId};
 
 use self::census::Census;
 use self::checkpoint::Checkpoint;
-pub(super) use self::history::{History, Milestone};
+pub(super) use self::history::{History, Milestone, Segments};
 use self::retention::RetentionWatch;
 use self::scrub::Scrub;
 use super::parts::Parts;
@@ -31,6 +31,8 @@ pub(super) struct Upkeep {
     checkpoint: Option<Checkpoint>,
     /// When the last one began.
     checkpointed: Duration,
+    /// Whether a shutdown has begun its own.
+    last_begun: bool,
     census: Census,
     scrub: Scrub,
     retention: RetentionWatch,
@@ -42,6 +44,7 @@ impl Upkeep {
             history,
             checkpoint: None,
             checkpointed: now,
+            last_begun: false,
             census: Census::default(),
             scrub: Scrub::new(now, scrubbed),
             retention: RetentionWatch::new(first_nonce),
@@ -66,7 +69,7 @@ impl Upkeep {
         may_propose: bool,
     ) -> Option<Batch> {
         if !damaged {
-            self.census.step(parts, self.history.oldest_segment());
+            self.census.step(parts, &self.history);
             self.scrub.step(parts, &mut self.history);
             if parts.full {
                 let waiting = self.checkpoint.as_mut().map(Checkpoint::take_empty);
@@ -94,7 +97,8 @@ impl Upkeep {
         if parts.machine().memory_bytes() > parts.tuning.snapshot_bytes {
             return true;
         }
-        for _ in 0..2 {
+        self.run_checkpoint(parts, false);
+        if self.checkpoint.is_none() && !std::mem::replace(&mut self.last_begun, true) {
             self.run_checkpoint(parts, self.history.growth_bytes(parts) > 0);
         }
         self.checkpoint.is_none()
