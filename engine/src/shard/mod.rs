@@ -447,7 +447,7 @@ impl Shard {
             if let Some(marker) = self.barriers.next_marker() {
                 self.writes.accept(time, None, marker);
             }
-            (self.writes).dispatch(now, &mut self.lanes, &mut self.links, self.space.refuses);
+            (self.writes).dispatch(now, &mut self.lanes, &mut self.links, &self.space);
             self.lanes.step(time);
             self.perform_effects();
             self.journal.flush(time, &self.lanes);

@@ -23,6 +23,11 @@ pub(super) struct Space {
     own_full: bool,
     pub sits_out: bool,
     pub refuses: bool,
+    /// Whether the log has had its ration. Refusals, trims and read markers take space too, and must
+    /// not take it faster than checkpoints give it back.
+    pub pauses: bool,
+    /// When the ration is renewed, and the length of the log at which it is used up.
+    ration: (Duration, u64),
     /// How much has been fetched since the disk filled.
     fetched_bytes: u64,
     retry_due: Duration,
@@ -65,6 +70,12 @@ impl Space {
         let with_room = peers(false) + usize::from(!self.full);
         self.sits_out = self.full && with_room >= group.majority();
         self.refuses = with_room < group.majority() && (self.full || peers(true) > 0);
+        let log_bytes = journal.log.bytes_after(None);
+        if !self.refuses || now >= self.ration.0 {
+            let bytes = journal.log.segment_bytes() / 4;
+            self.ration = (now + tuning.election_timeout, log_bytes + bytes);
+        }
+        self.pauses = log_bytes >= self.ration.1;
         changed
     }
 

@@ -14,7 +14,7 @@ use rota_wire::protocol::{Batch, PeerBody, Response, SessionId, Term, Value, Ver
 
 use super::links::Links;
 use super::route::Route;
-use super::space::without_growth;
+use super::space::{Space, without_growth};
 use super::{ClientId, Now};
 use crate::consensus::{Group, Lanes, Tuning};
 
@@ -242,9 +242,9 @@ impl Writes {
     /// Proposes or forwards what is queued. A slot takes what has arrived: there is no linger timer,
     /// so a batch grows only while the window, or the processor, is busy with earlier ones.
     ///
-    /// With `no_space`, what would add data is proposed as its own refusal. Even those take space, so
+    /// With no space, what would add data is proposed as its own refusal. Even those take space, so
     /// they go at the pace of the heartbeat.
-    pub fn dispatch(&mut self, now: Now, lanes: &mut Lanes, links: &mut Links, no_space: bool) {
+    pub fn dispatch(&mut self, now: Now, lanes: &mut Lanes, links: &mut Links, space: &Space) {
         self.route = Route::choose(now.monotonic, self.me, lanes, links, self.used_route);
         if self.forwarded_bytes > 0 && !matches!(self.route, Some(Route::Local(..))) {
             self.queue.retain(|queued| matches!(queued, Queued::Own(_)));
@@ -259,7 +259,8 @@ impl Writes {
         while !self.queue.is_empty() {
             if let Route::Local(lane, _) = route
                 && (!lanes.may_propose(now.monotonic, lane)
-                    || (no_space && now.monotonic < self.refusal_due))
+                    || space.pauses
+                    || (space.refuses && now.monotonic < self.refusal_due))
             {
                 return;
             }
@@ -267,7 +268,7 @@ impl Writes {
             match route {
                 _ if batches.is_empty() => {}
                 Route::Local(lane, _) => {
-                    if no_space {
+                    if space.refuses {
                         self.refusal_due = now.monotonic + self.tuning.heartbeat / 2;
                         batches = batches.into_iter().map(without_growth).collect();
                     }

@@ -13,18 +13,6 @@ fn limit(cluster: &mut Cluster, node: u16, segments: Option<u64>) {
     cluster.world().disk_mut(NodeId(node)).set_capacity(bytes);
 }
 
-/// A node that sits out sends the first client on with no reply.
-fn wherever_it_is_taken(cluster: &mut Cluster, mut reply: String) -> String {
-    let mut nodes = (1..=cluster.world().setup().nodes).cycle().skip(1).take(30);
-    while reply.is_empty() {
-        let node = nodes.next().expect("some node takes the call");
-        reply = cluster.run(&format!(
-            "wait 25; connect client=1 node={node}; await 10000 client=1"
-        ));
-    }
-    reply
-}
-
 #[test]
 fn disk_use_levels_off_although_a_quiet_stream_is_in_every_segment() {
     on_each(SMALL, |cluster| {
@@ -58,7 +46,7 @@ fn full_disks_refuse_writes_serve_reads_and_recover_after_a_trim() {
                 while refused < 30 {
                     tries.next().expect("the disks fill");
                     let reply = cluster.try_append(1, "s", 7000);
-                    let full = wherever_it_is_taken(cluster, reply).contains("disk full");
+                    let full = cluster.wherever_it_is_taken(1, reply).contains("disk full");
                     causes.extend(cluster.status(1).disk_full);
                     refused = if full { refused + 1 } else { 0 };
                     cluster.run(if full { "wait 200" } else { "wait 25" });
@@ -70,16 +58,16 @@ fn full_disks_refuse_writes_serve_reads_and_recover_after_a_trim() {
                 assert!(kept > 40, "{kept}");
                 let reply =
                     cluster.run(&format!("trim node=1 s {}; await 10000 client=1", kept - 2));
-                wherever_it_is_taken(cluster, reply);
+                cluster.wherever_it_is_taken(1, reply);
                 cluster.until(10_000, "room", |cluster| {
-                    (1..=nodes).all(|node| cluster.status(node).disk_full.is_none())
+                    (1..=nodes).all(|node| {
+                        cluster.status(node).disk_full.is_none()
+                            && cluster.disk_bytes(node) < 16 * SEGMENT_BYTES
+                    })
                 });
                 cluster.run("wait 100");
-                assert!(
-                    cluster
-                        .try_append(1, "s", 7000)
-                        .contains(&format!("offset {kept}"))
-                );
+                let reply = cluster.try_append(1, "s", 7000);
+                assert!(reply.contains(&format!("offset {kept}")), "{reply}");
             },
         );
     }

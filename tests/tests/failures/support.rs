@@ -104,6 +104,18 @@ impl Cluster {
         self.run(&format!("append node={node} {stream} <{number}> size={size_bytes}; await {RECOVERY_MS} client={node}"))
     }
 
+    /// A node that sits out sends its client on, with no reply.
+    pub fn wherever_it_is_taken(&mut self, client: u16, mut reply: String) -> String {
+        let mut nodes = (1..=self.world().setup().nodes).cycle().take(30);
+        while reply.is_empty() {
+            let node = nodes.next().expect("some node takes the call");
+            reply = self.run(&format!(
+                "wait 25; connect client={client} node={node}; await {RECOVERY_MS} client={client}"
+            ));
+        }
+        reply
+    }
+
     /// Lets time pass until something holds.
     #[track_caller]
     pub fn until(&mut self, limit_ms: u64, what: &str, mut holds: impl FnMut(&mut Self) -> bool) {
@@ -133,9 +145,10 @@ impl Cluster {
     pub fn read_all(&mut self, node: u16, stream: &str) -> Vec<String> {
         let (mut from, mut all) = (0, Vec::new());
         loop {
-            self.run(&format!(
+            let reply = self.run(&format!(
                 "read node={node} {stream} from={from}; await {RECOVERY_MS} client={node}"
             ));
+            self.wherever_it_is_taken(node, reply);
             match self
                 .world()
                 .history
