@@ -13,6 +13,7 @@ pub mod cli;
 #[doc(hidden)]
 pub mod consensus;
 pub mod local;
+mod meter;
 pub mod runtime;
 #[doc(hidden)]
 pub mod shard;

@@ -47,9 +47,11 @@ pub mod protocol;
 mod retention;
 mod settings;
 mod status;
+mod usage;
 
 pub use client::{Client, ClientBuilder, ClusterInfo, Error, ErrorKind, Page, Pending};
 pub use ids::{NodeId, Offset, ShardId};
 pub use retention::{Retention, StreamInfo};
 pub use settings::{ClusterSettings, Member, Protocol, Reads, SettingsError};
 pub use status::{Comparison, LaneStatus, ShardStatus};
+pub use usage::{ExecutorUsage, HostUsage, Stage, Usage};

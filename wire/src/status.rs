@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{NodeId, ShardId};
+use crate::{NodeId, ShardId, Usage};
 
 /// One node's view of one shard.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -50,6 +50,8 @@ pub struct ShardStatus {
     pub process_cpu: Duration,
     /// The most memory that the node's process has had resident.
     pub process_peak_rss_bytes: u64,
+    /// Where the time has gone.
+    pub usage: Box<Usage>,
 }
 
 /// How two replicas' states compare, after the same slots.

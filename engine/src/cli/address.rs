@@ -24,7 +24,7 @@ pub(super) fn parse_address(text: &str) -> Result<String, String> {
 }
 
 /// Client addresses, as `HOST:PORT,HOST:PORT`.
-pub(super) fn parse_addresses(text: &str) -> Result<String, String> {
+pub fn parse_addresses(text: &str) -> Result<String, String> {
     let addresses: Vec<_> = items(text).map(parse_address).collect::<Result<_, _>>()?;
     if addresses.is_empty() {
         return Err(format!("give an address, such as {DEFAULT_ADDRESS}"));

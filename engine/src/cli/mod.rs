@@ -21,6 +21,8 @@ use std::process::ExitCode;
 use clap::builder::FalseyValueParser;
 use clap::{Arg, CommandFactory, FromArgMatches, Parser};
 
+#[doc(hidden)]
+pub use address::parse_addresses;
 use connect::OutcomeUnknown;
 
 /// The exit status after a write that may or may not have taken effect. Any other failure is 1,
@@ -93,7 +95,8 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
 }
 
 /// Makes `--some-flag` read `ROTA_SOME_FLAG`. An empty variable counts as unset.
-fn read_environment(arg: Arg) -> Arg {
+#[doc(hidden)]
+pub fn read_environment(arg: Arg) -> Arg {
     let Some(flag) = arg.get_long() else {
         return arg;
     };

@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use rota_wire::{ClusterSettings, NodeId, Protocol, Reads};
 use tracing::level_filters::LevelFilter;
 
 use super::address::{DEFAULT_ADDRESS, Peers, parse_address, parse_cores, parse_peers};
 use super::output;
-use super::units::{parse_shard_memory, parse_timeout};
-use crate::runtime::{self, Cores, ServeOptions};
+use super::units::{parse_duration, parse_shard_memory, parse_timeout};
+use crate::runtime::{self, Cores, LinkShape, ServeOptions};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Init {
@@ -81,6 +81,12 @@ pub(super) struct Serve {
     /// How long a silent node keeps its lanes; set it well above the longest round trip
     #[arg(long, value_name = "DURATION", value_parser = parse_timeout)]
     election_timeout: Option<Duration>,
+    /// For rota-bench: send no more than this many bytes a second
+    #[arg(long, hide = true, value_parser = clap::value_parser!(u64).range(1000..))]
+    emulate_bandwidth: Option<u64>,
+    /// For rota-bench: hold back what is sent to these peers, as in 2=25ms,3=60ms
+    #[arg(long, hide = true, value_delimiter = ',', value_parser = parse_delay)]
+    emulate_delays: Vec<(NodeId, Duration)>,
 }
 
 impl Serve {
@@ -91,8 +97,17 @@ impl Serve {
         options.peer_listen = self.peer_listen;
         options.cores = self.cores;
         options.election_timeout = self.election_timeout;
+        options.link = LinkShape {
+            bytes_per_second: self.emulate_bandwidth,
+            delays: self.emulate_delays,
+        };
         runtime::serve(options)
     }
+}
+
+fn parse_delay(text: &str) -> Result<(NodeId, Duration)> {
+    let (node, delay) = text.split_once('=').context("a delay is NODE=DURATION")?;
+    Ok((NodeId(node.parse()?), parse_duration(delay)?))
 }
 
 /// Logs at the level that `RUST_LOG` names, or else at `default`.

@@ -105,7 +105,7 @@ pub(super) fn parse_shard_memory(text: &str) -> Result<u64, UnitError> {
 }
 
 /// Parses a count or an offset, with or without separators: `1,000,000`.
-pub(super) fn parse_count(text: &str) -> Result<u64, UnitError> {
+pub fn parse_count(text: &str) -> Result<u64, UnitError> {
     let whole = split_number(text).filter(|(_, unit)| unit.is_empty());
     (whole.and_then(|(number, _)| number.parse().ok()))
         .ok_or_else(|| refuse(text, "a whole number such as 0, 1000 or 1,000"))

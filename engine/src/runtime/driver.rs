@@ -1,5 +1,5 @@
-//! The tasks of one shard: the driver, a watcher each for its disk and its inbox, and a task for
-//! each connection.
+//! The tasks of one shard: the driver, a watcher each for its disk, its inbox and its link, and a
+//! task for each connection.
 
 use std::cell::{Cell, RefCell};
 use std::os::fd::AsFd;
@@ -52,6 +52,7 @@ pub(super) async fn run(mut host: Host) -> Result<Option<Host>> {
     let watchers = [
         glommio::spawn_local(Rc::clone(&tasks).watch_inbox(arrivals)),
         glommio::spawn_local(Rc::clone(&tasks).watch_disk(completions)),
+        glommio::spawn_local(Rc::clone(&tasks).watch_link()),
     ];
     tasks.finish(tasks.drive().await);
 
@@ -75,6 +76,7 @@ impl Tasks {
         let named = outcome.with_context(|| format!("shard {} has failed", self.id));
         self.node.report_failure(named);
         self.shared.driver.wake();
+        self.shared.link.wake();
     }
 
     /// A task that wakes the driver puts it at the back of the run queue. So one turn serves all
@@ -112,6 +114,17 @@ impl Tasks {
             Ok(())
         };
         self.finish(watch.await);
+    }
+
+    /// Writes what has crossed an emulated link. On a real one it sleeps throughout.
+    async fn watch_link(self: Rc<Self>) {
+        let mut alarm = Alarm::new();
+        while !self.finished.get() {
+            let now = Instant::now();
+            let due = Connection::release_all(&self.connections.borrow(), now);
+            let due = due.unwrap_or(now + Duration::from_secs(3600));
+            self.shared.link.wait(&mut alarm, due).await;
+        }
     }
 
     async fn watch_inbox(self: Rc<Self>, arrivals: Events) {

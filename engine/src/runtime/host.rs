@@ -10,13 +10,15 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::Result;
 use rota_storage::{Disk, Recovery, UringDisk};
 use rota_wire::protocol::{PeerHello, PeerMessage, Request, Response, Topology};
-use rota_wire::{NodeId, ShardId, ShardStatus};
+use rota_wire::{NodeId, ShardId, ShardStatus, Stage};
 
 use super::clients::Clients;
 use super::connection::{Connection, Ended, Shared};
 use super::node::Node;
 use super::peers::Peers;
 use super::process;
+use super::usage::Counters;
+use crate::meter;
 use crate::shard::{ClientId, Now, Output, Shard, ShardConfig};
 
 pub(super) struct Host {
@@ -32,6 +34,7 @@ pub(super) struct Host {
     topology: Topology,
     peers: Peers,
     clients: Clients,
+    counters: Counters,
 }
 
 impl Host {
@@ -47,7 +50,10 @@ impl Host {
         Ok(Self {
             id,
             node: Arc::clone(node),
-            shared: Rc::default(),
+            shared: Rc::new(Shared {
+                shard: id,
+                ..Shared::default()
+            }),
             disk,
             shard,
             disk_full: false,
@@ -59,6 +65,7 @@ impl Host {
             },
             peers: Peers::default(),
             clients: Clients::default(),
+            counters: Counters::default(),
         })
     }
 
@@ -80,19 +87,27 @@ impl Host {
     }
 
     pub fn handle_request(&mut self, id: ClientId, request: Request) {
+        let _stage = meter::enter_for(self.id, Stage::ClientNetwork);
         let now = self.now();
         match request {
-            Request::Batch(batch) => self.clients.offer(&mut self.shard, now, id, batch),
-            Request::Status => self.clients.send(id, &Response::Status(self.status(now))),
+            Request::Batch(batch) => {
+                self.counters.client_batches += 1;
+                self.clients.offer(&mut self.shard, now, id, batch);
+            }
+            Request::Status => {
+                let status = self.status(now);
+                self.clients.send(id, &Response::Status(status));
+            }
         }
         self.shared.driver.wake();
     }
 
-    fn status(&self, now: Now) -> ShardStatus {
+    fn status(&mut self, now: Now) -> ShardStatus {
         let mut status = self.shard.status(now);
         status.sent_bytes = self.shared.sent_bytes.get();
         status.process_cpu = process::cpu_time();
         status.process_peak_rss_bytes = process::peak_rss_bytes().unwrap_or_default();
+        status.usage = self.counters.usage(self.id, &self.node.link);
         status
     }
 
@@ -128,6 +143,7 @@ impl Host {
     }
 
     pub fn handle_peer(&mut self, peer: NodeId, message: PeerMessage) {
+        let _stage = meter::enter_for(self.id, Stage::Consensus);
         let now = self.now();
         self.peers.hear(peer, now.monotonic, Duration::ZERO);
         self.shard.handle_peer(now, peer, message);
@@ -160,6 +176,9 @@ impl Host {
     /// Lets the shard act on all that has arrived, and carries out what it asks for. Returns the
     /// time by which this must be called again.
     pub fn turn(&mut self) -> Result<Instant> {
+        meter::begin_round();
+        let _stage = meter::enter_for(self.id, Stage::Consensus);
+        self.counters.turns += 1;
         self.complete_io()?;
         self.share_disk_state();
         (self.clients).ration_answers(&mut self.shard, &self.shared.unsent);
@@ -209,8 +228,10 @@ impl Host {
 
     /// Hands the shard what its disk has finished, and says whether there was anything.
     pub fn complete_io(&mut self) -> Result<bool> {
+        let _stage = meter::enter_for(self.id, Stage::Log);
         let mut any = false;
         while let Some(completion) = self.disk.poll() {
+            self.counters.disk_completed();
             self.shard.handle_io(completion)?;
             any = true;
         }
@@ -218,10 +239,12 @@ impl Host {
     }
 
     fn submit_io(&mut self) -> Result<()> {
+        let _stage = meter::enter(Stage::Log);
         while let Some(request) = self.shard.poll_io() {
+            self.counters.disk_submitted();
             self.disk.submit(request);
         }
-        self.disk.flush();
+        meter::in_kernel(|| self.disk.flush());
         Ok(())
     }
 

@@ -36,10 +36,13 @@ mod peers;
 mod process;
 mod reactor;
 mod serve;
+mod shaping;
+mod usage;
 
 pub use cores::Cores;
 pub use data_dir::{describe, init};
 pub use serve::{ServeOptions, serve};
+pub(crate) use shaping::LinkShape;
 
 /// A cluster of three, for tests.
 #[cfg(test)]

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::fmt::Display;
 use std::io;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU16, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::Sender;
@@ -13,6 +13,7 @@ use rota_wire::{NodeId, ShardId};
 
 use super::data_dir::DataDir;
 use super::inbox::{Doorbell, Inbox};
+use super::shaping::{Link, LinkShape};
 use crate::shard::Tuning;
 
 /// A warning is not repeated within this time, and no more than [`WARNINGS_MAX`] are given in it.
@@ -34,6 +35,7 @@ pub(super) struct Node {
     pub data_dir: DataDir,
     pub hello: PeerHello,
     pub tuning: Tuning,
+    pub link: Arc<Link>,
     /// Rung once, and never read, when the node stops.
     pub stop_bell: Doorbell,
     /// How many shards have found the disk full. It is read at every turn, and written almost never.
@@ -51,6 +53,7 @@ impl Node {
         data_dir: DataDir,
         client_address: String,
         tuning: Tuning,
+        link: LinkShape,
         events: Sender<Event>,
     ) -> io::Result<Self> {
         let inboxes = (0..data_dir.settings.shards).map(|_| Inbox::new());
@@ -63,6 +66,7 @@ impl Node {
             inboxes: inboxes.collect::<io::Result<_>>()?,
             data_dir,
             tuning,
+            link: Link::new(link),
             stop_bell: Doorbell::new()?,
             full_shards: AtomicU16::new(0),
             stopping: AtomicBool::new(false),

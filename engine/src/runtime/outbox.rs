@@ -9,6 +9,8 @@ use rota_wire::protocol::{Frame, SendQueue};
 use rustix::io::Errno;
 use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
 
+use crate::meter;
+
 const SLICES_MAX: usize = 128;
 
 /// A client's queue that has held more than this gives its buffers back once it is empty.
@@ -44,6 +46,8 @@ pub(super) struct Outbox {
     total: Option<Rc<Unsent>>,
     grown: bool,
     written_bytes: u64,
+    /// On an emulated link, how far `written_bytes` may go for now.
+    pub allowed_bytes: Option<u64>,
 }
 
 impl Outbox {
@@ -61,6 +65,17 @@ impl Outbox {
         self.queue.is_empty()
     }
 
+    /// How much may be written now.
+    pub fn due_bytes(&self) -> usize {
+        let due = |allowed: u64| (allowed - self.written_bytes) as usize;
+        self.allowed_bytes.map_or(self.len(), due)
+    }
+
+    /// How much has ever entered it.
+    pub fn pushed_bytes(&self) -> u64 {
+        self.written_bytes + self.len() as u64
+    }
+
     /// How much has ever left it.
     pub fn written_bytes(&self) -> u64 {
         self.written_bytes
@@ -76,7 +91,9 @@ impl Outbox {
 
     /// Calls `write` with the first piece, which there must be.
     pub fn with_first<T>(&self, write: impl FnOnce(&[u8]) -> T) -> T {
-        write(&self.queue.slices(&mut [IoSlice::new(&[])])[0])
+        let mut slices = [IoSlice::new(&[])];
+        let first = &self.queue.slices(&mut slices)[0];
+        write(&first[..first.len().min(self.due_bytes())])
     }
 
     /// Drops the first `bytes`, which were written.
@@ -91,16 +108,21 @@ impl Outbox {
         }
     }
 
-    /// Writes until this is empty or the socket is full, and says how much that was.
+    /// Writes until nothing is due or the socket is full, and says how much that was.
     pub fn write_to(&mut self, socket: impl AsFd) -> io::Result<usize> {
         let before = self.len();
-        while !self.is_empty() {
+        while self.due_bytes() > 0 {
             let mut slices = [IoSlice::new(&[]); SLICES_MAX];
-            let slices = self.queue.slices(&mut slices);
+            let mut slices = self.queue.slices(&mut slices);
+            let cut;
+            if self.due_bytes() < self.len() {
+                cut = first_bytes(slices, self.due_bytes());
+                slices = &cut;
+            }
             let offered: usize = slices.iter().map(|slice| slice.len()).sum();
             let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
             let mut control = SendAncillaryBuffer::default();
-            let bytes = match sendmsg(&socket, slices, &mut control, flags) {
+            let bytes = match meter::in_kernel(|| sendmsg(&socket, slices, &mut control, flags)) {
                 Err(Errno::AGAIN) => 0,
                 sent => sent?,
             };
@@ -111,6 +133,15 @@ impl Outbox {
         }
         Ok(before - self.len())
     }
+}
+
+fn first_bytes<'s>(slices: &'s [IoSlice<'_>], mut bytes: usize) -> Vec<IoSlice<'s>> {
+    let cut = |slice: &'s IoSlice<'_>| {
+        let length = slice.len().min(bytes);
+        bytes -= length;
+        (length > 0).then(|| IoSlice::new(&slice[..length]))
+    };
+    slices.iter().map_while(cut).collect()
 }
 
 impl Drop for Outbox {

@@ -36,6 +36,7 @@ pub(super) async fn serve(
     let peer = hello.node;
     let silence_max = SILENCE_MAX.max(2 * node.tuning.election_timeout);
     connection.allow(FRAME_BYTES_MAX, Some(Limit::Silence(silence_max)));
+    connection.pace(&node.link, Some(peer));
     host.borrow_mut().add_peer(hello, connection);
     let progress = || host.borrow_mut().handle_peer_sending(peer);
     let ended = loop {

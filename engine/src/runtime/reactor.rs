@@ -13,6 +13,8 @@ use glommio::io::BufferedFile;
 use glommio::net::TcpStream;
 use glommio::timer::Timer;
 
+use crate::meter;
+
 /// A connected socket in this executor's care, which also lends its descriptor for the system
 /// calls that glommio lacks.
 pub(super) struct Socket(TcpStream);
@@ -25,11 +27,11 @@ impl Socket {
     }
 
     pub fn poll_read(&mut self, cx: &mut Context<'_>, into: &mut [u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_read(cx, into)
+        meter::in_kernel(|| Pin::new(&mut self.0).poll_read(cx, into))
     }
 
     pub fn poll_write(&mut self, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, bytes)
+        meter::in_kernel(|| Pin::new(&mut self.0).poll_write(cx, bytes))
     }
 
     /// Makes the socket full while it holds `bytes` that it has not sent, if the kernel can.

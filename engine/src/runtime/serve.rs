@@ -17,7 +17,7 @@ use super::acceptor::Acceptor;
 use super::address::{self, ReservedPort};
 use super::data_dir::DataDir;
 use super::node::{Event, Node};
-use super::{Cores, dialler, executor, glommio_log, greeting, process};
+use super::{Cores, LinkShape, dialler, executor, glommio_log, greeting, process};
 use crate::shard::Tuning;
 
 /// How long a stopping node waits for its disk.
@@ -45,6 +45,7 @@ pub struct ServeOptions {
     pub cores: Cores,
     /// How long a leader may be silent before it is replaced, if not the default.
     pub election_timeout: Option<Duration>,
+    pub(crate) link: LinkShape,
 }
 
 impl ServeOptions {
@@ -57,6 +58,7 @@ impl ServeOptions {
             peer_listen: None,
             cores: Cores::default(),
             election_timeout: None,
+            link: LinkShape::default(),
         }
     }
 
@@ -111,7 +113,7 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     process::keep_freed_memory();
     glommio_log::forward();
     let (sender, events) = channel::unbounded();
-    let node = Node::new(data_dir, client_address, tuning, sender);
+    let node = Node::new(data_dir, client_address, tuning, options.link, sender);
     let mut threads = Threads::new(node.context("cannot make an eventfd")?, events);
     let signal_handle = signals.handle();
     let served = (|| {

@@ -127,6 +127,7 @@ impl Journal {
     }
 
     pub fn write(&mut self, lanes: &Lanes, lane: LaneId, change: &Change) {
+        let _stage = crate::meter::enter(rota_wire::Stage::Log);
         let Change {
             reason,
             term,
@@ -293,6 +294,7 @@ impl Journal {
 
     /// Recovery is to `start` at that record from this save of the promises on.
     fn sync(&mut self, lanes: &Lanes, start: Option<Location>) {
+        let _stage = crate::meter::enter(rota_wire::Stage::Log);
         let epoch = Epoch::default();
         if self.commits_changed(lanes) {
             let state = |lane| (lanes.state(lane).term, lanes.log(lane).commit());

@@ -512,6 +512,7 @@ impl Shard {
         while !self.archive.is_behind()
             && let Some((slot, value)) = self.lanes.next_value()
         {
+            let _stage = crate::meter::enter(rota_wire::Stage::Apply);
             let (location, mut trimmed) =
                 (self.journal.index.location(slot.lane, slot.round), false);
             (self.applier).apply(

@@ -33,7 +33,9 @@ impl Shard {
         let time = now.monotonic;
         let parts = &mut parts!(self, now);
         self.barriers.step(time, parts.lanes, parts.links);
+        let _stage = crate::meter::enter(rota_wire::Stage::Apply);
         self.reads.serve(parts, &self.barriers);
+        let _stage = crate::meter::enter(rota_wire::Stage::Consensus);
 
         let (history, cut_off) = (&mut self.upkeep.history, parts.journal.is_cut_off());
         self.catch_up.serve(parts, history);
@@ -51,6 +53,7 @@ impl Shard {
             return self.install(now, restored, file);
         }
 
+        let _stage = crate::meter::enter(rota_wire::Stage::Log);
         let damaged = cut_off || parts.lanes.standing() == Standing::Damaged;
         let may_propose = !self.writes.holds(self.upkeep.proposal());
         if let Some(expiries) = self.upkeep.step(parts, damaged, may_propose) {

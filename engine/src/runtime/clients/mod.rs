@@ -30,6 +30,7 @@ const STALL_MAX: Duration = Duration::from_secs(5);
 pub(super) async fn serve(host: &RefCell<Host>, connection: &Rc<Connection>) {
     connection.allow(FRAME_BYTES_MAX, Some(Limit::Stall(STALL_MAX)));
     connection.ration();
+    connection.pace(&host.borrow().node.link, None);
     let id = host.borrow_mut().add_client(connection);
     let ended = loop {
         match connection.receive::<Request>().await {

@@ -3,21 +3,26 @@
 //! The connection's own task reads it. The driver writes it, with one system call for all that a
 //! step produced; only when the socket is full does the task take over the writing.
 
+mod paced;
+
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rota_wire::protocol::{Frame, FrameReader, Message, WireError};
+use rota_wire::{ShardId, Stage};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::{Shutdown, shutdown, sockopt};
 
 use super::intake::{Intake, Room};
 use super::outbox::{Outbox, Unsent};
 use super::reactor::{Socket, Wakeup, next_round};
+use super::shaping::Pacer;
+use crate::meter::{self, Mark};
 
 /// How often [`Connection::sweep`] is called.
 pub(super) const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
@@ -68,7 +73,10 @@ impl From<io::Error> for Ended {
 /// What a shard's connections have in common.
 #[derive(Default)]
 pub(super) struct Shared {
+    pub shard: ShardId,
     pub driver: Wakeup,
+    /// The task that writes to the sockets of an emulated link.
+    pub link: Wakeup,
     pub intake: Rc<Intake>,
     pub unsent: Rc<Unsent>,
     pub sent_bytes: Cell<u64>,
@@ -106,6 +114,7 @@ struct State {
     /// Whether bytes have arrived since the last whole frame, and have not been reported.
     progressed: bool,
     queue: Outbox,
+    pacer: Option<Pacer>,
     /// Whether the queue waits for the socket to become writable.
     full: bool,
     paused: bool,
@@ -134,6 +143,7 @@ impl Connection {
             held_room: None,
             progressed: false,
             queue: Outbox::default(),
+            pacer: None,
             full: false,
             paused: false,
             turn_bytes: 0,
@@ -182,7 +192,10 @@ impl Connection {
         };
         loop {
             match poll_fn(poll).await? {
-                Some(frame) => return Ok(M::from_frame(frame)?),
+                Some(frame) => {
+                    let _stage = self.state.borrow().mark();
+                    return Ok(M::from_frame(frame)?);
+                }
                 None => next_round().await,
             }
         }
@@ -209,6 +222,7 @@ impl Connection {
         if let Some(ended) = &state.ended {
             return Poll::Ready(Err(ended.clone()));
         }
+        let _stage = state.mark();
         let polled = attempt(&mut state, cx);
         if polled.is_pending() {
             self.task.register(cx);
@@ -218,22 +232,19 @@ impl Connection {
 
     /// Queues a message for the next [`Self::flush`].
     pub fn send(&self, message: &impl Message) {
-        self.state.borrow_mut().queue.push(&message.to_frame());
+        let mut state = self.state.borrow_mut();
+        let _stage = state.mark();
+        state.queue.push(&message.to_frame());
     }
 
     /// Writes what the socket takes at once, and leaves the rest to the connection's task.
     pub fn flush(&self) {
         let mut state = self.state.borrow_mut();
-        if state.full || state.queue.is_empty() {
-            return;
+        let queued_bytes = state.queue.pushed_bytes();
+        if (state.pacer.as_mut()).is_some_and(|pacer| pacer.offer(Instant::now(), queued_bytes)) {
+            state.shared.link.wake();
         }
-        if let Err(error) = state.write() {
-            state.ended.get_or_insert(error.into());
-        }
-        if !state.queue.is_empty() {
-            state.full = true;
-            self.task.wake();
-        }
+        state.flush();
     }
 
     pub fn queued_bytes(&self) -> usize {
@@ -280,6 +291,28 @@ impl Connection {
 }
 
 impl State {
+    fn mark(&self) -> Mark {
+        let stage = match self.rationed {
+            true => Stage::ClientNetwork,
+            false => Stage::PeerNetwork,
+        };
+        meter::enter_for(self.shared.shard, stage)
+    }
+
+    fn flush(&mut self) {
+        if self.full || self.queue.due_bytes() == 0 {
+            return;
+        }
+        let _stage = self.mark();
+        if let Err(error) = self.write() {
+            self.ended.get_or_insert(error.into());
+        }
+        if self.queue.due_bytes() > 0 {
+            self.full = true;
+            self.task.wake();
+        }
+    }
+
     /// The next frame, or `None` when this turn is used up.
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Frame>, Ended>> {
         let mut turn_is_over = Poll::Pending;
@@ -352,7 +385,7 @@ impl State {
                 self.waited = Duration::ZERO;
             }
             self.write()?;
-            self.full = !self.queue.is_empty();
+            self.full = self.queue.due_bytes() > 0;
             // The shard may be waiting for this queue to shrink.
             if self.rationed {
                 self.shared.unsent.note_drained();
