@@ -1,99 +1,88 @@
-//! The `rota-bench` command: starts a cluster, loads it, reads everything back and reports.
+//! The `rota-bench` command: starts a cluster, loads it, reads everything back and says what the
+//! limit was.
 //!
-//! [`args`] become [`plan`]s, and [`run`] carries out one plan. It starts a [`cluster`] whose nodes
-//! are copies of this program, has [`generator`] threads make the calls of a [`workload`], and
-//! returns a [`report`]. Meanwhile the main thread is the [`conductor`].
+//! [`args`] become a [`suite`] of series, which an [`experiment`] interleaves. To [`run`] one is to
+//! start a [`system`] as its [`plan`] and [`shape`] say, and to put each [`load`] on it while the main
+//! thread is the [`conductor`]. Each load gives a [`report`], with the [`analysis`] of the nodes'
+//! counters, and [`output`] shows them all.
 
+mod analysis;
 mod args;
-mod cluster;
 mod conductor;
 mod control;
 mod disk;
-mod generator;
+mod experiment;
+mod latency;
+mod load;
 mod machine;
+mod merge;
+mod output;
+mod paper;
 mod placement;
 mod plan;
+mod procfs;
 mod progress;
 mod report;
 mod run;
+mod shape;
 mod signals;
-mod table;
-mod tally;
+mod suite;
+mod system;
 mod workload;
 
 use std::env;
-use std::io::{self, Write};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, bail};
-use clap::Parser;
+use anyhow::{Result, bail};
 
-use crate::args::Args;
+use crate::args::{Args, Command};
 use crate::machine::Machine;
-use crate::plan::Plan;
-use crate::progress::Progress;
-use crate::report::Report;
 
 fn main() -> ExitCode {
-    if env::args_os()
-        .nth(1)
-        .is_some_and(|first| first == cluster::NODE_ARGUMENT)
-    {
-        let rest = env::args_os().skip(2);
-        return rota_engine::cli::main(["rota".into()].into_iter().chain(rest));
-    }
-    let outcome = benchmark(&Args::parse());
+    let outcome = match env::args_os().nth(1) {
+        Some(first) if first == system::NODE_ARGUMENT => {
+            let rest = env::args_os().skip(2);
+            return rota_engine::cli::main(["rota".into()].into_iter().chain(rest));
+        }
+        Some(first) if first == system::RELAY_ARGUMENT => {
+            system::serve_relay(&Vec::from_iter(env::args().skip(2)))
+        }
+        _ => benchmark(&Args::from_words(env::args_os()).unwrap_or_else(|error| error.exit())),
+    };
     // Whatever failed after a signal is only its echo.
     signals::exit_if_caught();
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            let _ = writeln!(io::stderr(), "error: {error:#}");
+            output::diagnose("error", &format_args!("{error:#}"));
             ExitCode::FAILURE
         }
     }
 }
 
 fn benchmark(args: &Args) -> Result<()> {
-    signals::catch()?;
-    let machine = Machine::inspect(args.common.data_dir.as_deref())?;
-    let plans = match &args.command {
-        Some(args::Command::Run(run)) => vec![Plan::new(run, &args.common, &machine)?],
-        None => Plan::suite(&args.common, &machine)?,
-    };
-
-    let progress = Progress::new(plans.len());
-    let mut reports = Vec::new();
-    let outcome = plans.iter().enumerate().try_for_each(|(index, plan)| {
-        let report = run::run(plan, &machine, &progress.of_run(index, plan));
-        reports.push(report.with_context(|| plan.title())?);
-        anyhow::Ok(())
-    });
-    drop(progress);
-
-    // The runs that did finish are worth seeing even if a later one failed.
-    let printed = print(args, &reports);
-    outcome?;
-    for (plan, report) in plans.iter().zip(&reports) {
-        if let Some(mismatch) = &report.mismatch {
-            bail!("{}: verification failed: {mismatch}", plan.title());
+    let common = &args.common;
+    output::check_paths(common)?;
+    if let Some(Command::Merge { files }) = &args.command {
+        let reports = merge::load(files)?;
+        output::publish(&reports, common)?;
+        if let Some(mismatch) = reports.iter().find_map(|report| report.mismatch.as_ref()) {
+            bail!("verification failed: {mismatch}");
         }
+        return Ok(());
     }
-    printed
-}
-
-fn print(args: &Args, reports: &[Report]) -> Result<()> {
-    let text = match (reports, args.common.json, &args.command) {
-        ([], ..) => return Ok(()),
-        (_, false, _) => table::render(reports),
-        ([report], true, Some(_)) => serde_json::to_string_pretty(report)?,
-        (_, true, _) => serde_json::to_string_pretty(reports)?,
-    };
-    for warning in table::warnings(reports) {
-        let _ = writeln!(io::stderr(), "warning: {warning}");
+    signals::catch()?;
+    let machine = Machine::inspect(common.data_dir.as_deref())?;
+    let series = suite::series(args, &machine)?;
+    // ROTA_ADDR may have been set for the `rota` command.
+    if let Some((addresses, name)) = series.first().and_then(|it| it.plan.remote.as_ref()) {
+        output::diagnose(
+            "note",
+            &format_args!("loading cluster {name:?} at {addresses}"),
+        );
     }
-    match writeln!(io::stdout(), "{text}") {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        written => written.context("cannot write the results to standard output"),
-    }
+    let mut reports = Vec::new();
+    let measured = experiment::measure(series, common.repeats, &machine, &mut reports);
+    let published = output::publish(&reports, common);
+    measured.and(published)
 }

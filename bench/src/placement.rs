@@ -4,10 +4,10 @@ use std::fmt;
 
 use anyhow::{Result, ensure};
 use core_affinity::CoreId;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 /// The cores of each party. An empty list leaves that party to the kernel's scheduler.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Placement {
     /// One list for each node, in order of id.
     pub nodes: Vec<Vec<usize>>,

@@ -1,157 +1,151 @@
-//! One run from start to end: a fresh cluster, the load, the verification and the report.
+//! One cluster from start to end: each of its loads, the verification and the reports.
 
-use std::sync::atomic::Ordering::Relaxed;
+use anyhow::{Context, Result, ensure};
 
-use anyhow::{Result, ensure};
-
-use crate::args::WorkloadKind;
-use crate::cluster::Cluster;
-use crate::conductor::{Conductor, Measurement};
-use crate::control::Control;
+use crate::conductor::Conductor;
 use crate::disk::{self, Budget};
-use crate::generator::{self, Writer, Written};
+use crate::experiment::Series;
+use crate::load::{Caller, Generator, Load, Mismatch, Tally};
 use crate::machine::Machine;
-use crate::placement;
-use crate::plan::Plan;
-use crate::progress::{RunProgress, Stage};
-use crate::report::{Latency, Pauses, Report};
-use crate::tally::Tally;
-use crate::workload::{self, Append, Content, Mismatch, Put, Workload};
+use crate::progress::{Progress, Stage};
+use crate::report::{Report, Settings};
+use crate::shape::Cgroup;
+use crate::{output, placement, system};
 
-/// Carries out `plan`. However it ends, no node and no file is left.
+type Callers = [Box<dyn Caller>];
+
+/// Measures each load of `series`. However it ends, no node, cgroup or file is left.
 ///
-/// Wrong data is not an error here, but a report that is not verified.
-pub fn run(plan: &Plan, machine: &Machine, progress: &RunProgress) -> Result<Report> {
+/// Wrong data is not an error here, but reports that are not verified.
+pub fn run(
+    series: &Series,
+    repeat: u16,
+    machine: &Machine,
+    progress: &Progress,
+) -> Result<Vec<Report>> {
+    let plan = &series.plan;
     progress.show(Stage::Starting, 0.0);
-    let budget = Budget::new(plan, disk::free_bytes(&machine.data_dir)?)?;
-    let mut cluster = Cluster::start(plan, &machine.data_dir)?;
-    let conductor = Conductor {
+    let budget = Budget::new(series, &machine.data_dir)?;
+    // These two are dropped after the nodes, which are in them.
+    let directory = tempfile::Builder::new()
+        .prefix("rota-bench-")
+        .tempdir_in(&machine.data_dir)
+        .with_context(|| disk::unusable(&machine.data_dir))?;
+    let mut groups = Vec::new();
+
+    let mut system = system::start(plan, directory.path())?;
+    for (id, node) in plan.shape.ids().zip(&plan.shape.0) {
+        if let Some(cores) = node.cpu_limit_cores {
+            let group = Cgroup::new(cores)?;
+            group.admit(system.pid(id).context("a node has ended")?)?;
+            groups.push(group);
+        }
+    }
+    let mut callers = system.callers(series)?;
+    if let Some(kill) = plan.kill.filter(|kill| kill.after == 0.0) {
+        system.kill(kill.node);
+    }
+    let mut conductor = Conductor {
         plan,
-        control: &Control::default(),
-        cluster: &mut cluster,
+        system: system.as_mut(),
         budget,
+        earlier_calls: 0,
         progress,
     };
-    let report = match plan.workload {
-        WorkloadKind::Append => exercise::<Append>(conductor, machine),
-        WorkloadKind::Put => exercise::<Put>(conductor, machine),
-    }?;
-    cluster.remove()?;
-    Ok(report)
+    let reports = exercise(&mut conductor, &mut callers, series, repeat, machine);
+    if plan.remote.is_some()
+        && let Err(error) = callers.iter_mut().try_for_each(|caller| caller.clean_up())
+    {
+        output::warn(format_args!("{error:#}"));
+    }
+    drop((callers, system, groups));
+    let reports = reports?;
+    directory.close().context("cannot remove the nodes' data")?;
+    Ok(reports)
 }
 
-fn exercise<W: Workload>(mut conductor: Conductor, machine: &Machine) -> Result<Report> {
-    let (measurement, tally, written) = load::<W>(&mut conductor)?;
+fn exercise(
+    conductor: &mut Conductor,
+    callers: &mut Callers,
+    series: &Series,
+    repeat: u16,
+    machine: &Machine,
+) -> Result<Vec<Report>> {
+    let prepare = |caller: &mut Box<dyn Caller>, control: &_| caller.prepare(control);
+    conductor.with_workers("prepare", &mut *callers, prepare, |_, _| Ok(()))?;
+    conductor.await_start()?;
+
+    let (mut reports, mut steps) = (Vec::<Report>::new(), Vec::new());
+    while let Some(load) = series.ladder.next(&steps)
+        && reports.last().is_none_or(|last| !last.ended_early)
+    {
+        let settings = Settings::new(series, load, conductor.system.durability());
+        let report = measure(conductor, callers, settings, repeat, machine)?;
+        steps.push((report.ops_per_sec, report.latency_us.p50));
+        reports.push(report);
+    }
+
+    let verified = verify(conductor, callers)?;
+    for report in &mut reports {
+        match &verified {
+            Ok(records) => (report.verified, report.verified_records) = (true, *records),
+            Err(mismatch) => report.mismatch = Some(mismatch.to_string()),
+        }
+    }
+    Ok(reports)
+}
+
+/// Warms up, measures and drains.
+fn measure(
+    conductor: &mut Conductor,
+    mut callers: &mut Callers,
+    settings: Settings,
+    repeat: u16,
+    machine: &Machine,
+) -> Result<Report> {
+    let (plan, load) = (conductor.plan, settings.load);
+    let generators = match load {
+        // Clients that take turns need one thread to pass the turn round.
+        Load::InFlight(calls) if calls < plan.clients => 1,
+        _ => plan.generators,
+    };
+    let shares = (0..generators).map(|generator| {
+        let clients = plan.clients_of(generator, generators);
+        let own = callers.split_off_mut(..clients.len());
+        (
+            generator,
+            clients.start,
+            own.expect("a caller for each client"),
+        )
+    });
+    let (measurement, tallies) = conductor.with_workers(
+        "generator",
+        shares,
+        |(generator, first, callers), control| {
+            placement::pin(plan.placement.generator_core(generator))?;
+            Generator::new((plan, load, control), first, callers).run()
+        },
+        |conductor, control| {
+            conductor.warm_up(load, control)?;
+            conductor.measure(load, control)
+        },
+    )?;
+    let mut total = Tally::new(plan.duration);
+    tallies.into_iter().for_each(|tally| total.merge(tally));
     ensure!(
-        !tally.latency_ns.is_empty(),
+        total.operations > 0,
         "the disk filled up before a call was measured; make room, or name another with --data-dir"
     );
-    let mismatch = verify(&mut conductor, written)?;
-
-    let duration_seconds = measurement.duration.as_secs_f64();
-    let ops_per_sec = tally.operations as f64 / duration_seconds;
-    Ok(Report {
-        settings: conductor.plan.into(),
-        duration_seconds,
-        ended_early: measurement.ended_early,
-        operations: tally.operations,
-        ops_per_sec,
-        mb_per_sec: ops_per_sec * conductor.plan.size_bytes as f64 / 1e6,
-        latency_us: Latency::new(&tally.latency_ns),
-        pauses: Pauses::new(tally.longest_gap, tally.pauses),
-        verified: mismatch.is_none(),
-        verified_records: conductor.control.verified.load(Relaxed),
-        mismatch: mismatch.map(|mismatch| mismatch.to_string()),
-        per_node: measurement.per_node,
-        generator_cpu_seconds: measurement.generator_cpu.as_secs_f64(),
-        machine: machine.clone(),
-    })
+    Ok(Report::new(settings, repeat, measurement, total, machine))
 }
 
-/// Warms up, measures and drains. What the clients wrote is returned in their order.
-fn load<W: Workload>(conductor: &mut Conductor) -> Result<(Measurement, Tally, Vec<Written<W>>)> {
-    let Conductor {
-        plan,
-        control,
-        progress,
-        ..
-    } = *conductor;
-    let settings = conductor.cluster.settings();
-    let seed = fastrand::u64(..);
-    let writer = |generator, client| {
-        let name = workload::name_on(settings, plan.shard_of(client), client);
-        let workload = W::new(plan, name, Content::new(seed, client, plan.size_bytes));
-        let core = plan
-            .placement
-            .client_core(client, generator, plan.generators);
-        let connection = conductor.cluster.client(plan.node_of(client), core)?;
-        Ok(Writer::new(connection, workload, plan.window_of(client)))
+/// Reads back what every client wrote, all at once: how much, or the first thing that is wrong.
+fn verify(conductor: &mut Conductor, callers: &mut Callers) -> Result<Result<u64, Mismatch>> {
+    conductor.progress.show(Stage::Verifying, 0.0);
+    let verify = |caller: &mut Box<dyn Caller>, control: &_| match caller.verify(control) {
+        Ok(records) => Ok(Ok(records)),
+        Err(error) => error.downcast().map(Err),
     };
-    let writers_of = |generator| {
-        let clients = plan.clients_of(generator);
-        clients.map(|client| writer(generator, client)).collect()
-    };
-    let writers: Result<Vec<Vec<_>>> = (0..plan.generators).map(writers_of).collect();
-
-    let (measurement, outputs) = conductor.with_workers(
-        writers?,
-        |generator, writers| {
-            placement::pin(plan.placement.generator_core(generator))?;
-            generator::generate(plan, control, writers)
-        },
-        |conductor| {
-            conductor.warm_up()?;
-            conductor.measure()
-        },
-        || progress.show(Stage::Draining, 0.0),
-    )?;
-
-    let (mut total, mut all_written) = (Tally::new(), Vec::new());
-    for (tally, written) in outputs {
-        total.merge(&tally);
-        all_written.extend(written);
-    }
-    Ok((measurement, total, all_written))
-}
-
-/// Reads back what every client wrote, all at once, and returns the first thing that is wrong.
-fn verify<W: Workload>(
-    conductor: &mut Conductor,
-    written: Vec<Written<W>>,
-) -> Result<Option<Mismatch>> {
-    let Conductor {
-        plan,
-        control,
-        progress,
-        ..
-    } = *conductor;
-    let stored: u64 = written
-        .iter()
-        .map(|one| one.workload.stored(one.calls))
-        .sum();
-    let with_reader = |(client, written)| {
-        let reader = conductor.cluster.client(plan.reader_of(client), None)?;
-        Ok((reader, written))
-    };
-    let inputs: Result<Vec<(_, Written<W>)>> =
-        written.into_iter().enumerate().map(with_reader).collect();
-
-    let ((), mismatches) = conductor.with_workers(
-        inputs?,
-        |_, (reader, mut written)| {
-            if written.mismatch.is_some() {
-                return Ok(written.mismatch);
-            }
-            match written.workload.verify(&reader, written.calls, control) {
-                Ok(()) => Ok(None),
-                Err(error) => error.downcast().map(Some),
-            }
-        },
-        |_| Ok(()),
-        || {
-            let done = control.verified.load(Relaxed) as f64 / stored as f64;
-            progress.show(Stage::Verifying, done);
-        },
-    )?;
-    Ok(mismatches.into_iter().flatten().next())
+    let ((), outcomes) = conductor.with_workers("verify", callers, verify, |_, _| Ok(()))?;
+    Ok(outcomes.into_iter().sum())
 }

@@ -3,10 +3,14 @@
 /// How far around a wrong record to look for the one that it really is.
 const SEARCH_BYTES_MAX: usize = 16 << 20;
 
+const INDEX_BITS: u32 = 48;
+
 /// One client's records: random bytes, XORed word by word with a key that no other record has.
 ///
 /// So no block repeats, and nothing on the way to the disk gains by compressing or deduplicating.
+#[derive(Clone)]
 pub struct Content {
+    seed: u64,
     /// What the first record's key is mixed from. Clients' counters lie far apart.
     counter: u64,
     pool: Vec<[u8; 8]>,
@@ -20,7 +24,8 @@ impl Content {
         let words = 0..size_bytes.div_ceil(8);
         let pool: Vec<_> = words.map(|_| random.u64(..).to_le_bytes()).collect();
         Self {
-            counter: seed.wrapping_add((client as u64) << 48),
+            seed,
+            counter: seed.wrapping_add((client as u64) << INDEX_BITS),
             record: pool.clone(),
             pool,
             size_bytes,
@@ -50,6 +55,16 @@ impl Content {
         Err(self.identify(index, found))
     }
 
+    /// The client and the index of a record of 8 bytes or more, if one of this run's made it.
+    #[inline]
+    pub fn origin(&mut self, found: &[u8]) -> Option<(usize, u64)> {
+        let key = u64::from_le_bytes(*found.first_chunk()?) ^ u64::from_le_bytes(self.pool[0]);
+        let (counter, own_counter) = (unmix(key), self.counter);
+        let place = counter.wrapping_sub(self.seed);
+        (self.record(counter.wrapping_sub(own_counter)) == found)
+            .then_some(((place >> INDEX_BITS) as usize, place % (1 << INDEX_BITS)))
+    }
+
     #[cold]
     fn identify(&mut self, index: u64, found: &[u8]) -> String {
         let size_bytes = self.size_bytes;
@@ -77,6 +92,12 @@ fn mix(mut x: u64) -> u64 {
     x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
     x ^ (x >> 31)
+}
+
+fn unmix(mut x: u64) -> u64 {
+    x = (x ^ (x >> 31) ^ (x >> 62)).wrapping_mul(0x3196_42b2_d24d_8ec3);
+    x = (x ^ (x >> 27) ^ (x >> 54)).wrapping_mul(0x96de_1b17_3f11_9089);
+    x ^ (x >> 30) ^ (x >> 60)
 }
 
 #[cfg(test)]
