@@ -93,9 +93,9 @@ pub(crate) fn stages(shard: ShardId) -> Vec<(Stage, Duration, Duration)> {
     Stage::ALL.iter().map(stage).collect()
 }
 
-/// What the marks and the readings have cost this thread.
-pub(crate) fn own_cost() -> Duration {
-    SAMPLER.with_borrow(|sampler| from_ns(sampler.own_ns))
+/// How many rounds this thread has sampled, and what the marks and the readings have cost it.
+pub(crate) fn effort() -> (u64, Duration) {
+    SAMPLER.with_borrow(|sampler| (sampler.samples, from_ns(sampler.own_ns)))
 }
 
 /// This thread's processor time.
@@ -140,6 +140,7 @@ struct Sampler {
     round: (f64, f64),
     mean_round: (f64, f64),
     own_ns: f64,
+    samples: u64,
     totals: Vec<Totals>,
 }
 
@@ -160,6 +161,7 @@ impl Sampler {
             round: (0.0, 0.0),
             mean_round: (0.0, 0.0),
             own_ns: 0.0,
+            samples: 0,
             totals: Vec::new(),
         }
     }
@@ -194,6 +196,7 @@ impl Sampler {
 
     fn end_sample(&mut self) {
         let (readings, work_ns) = self.round;
+        self.samples += 1;
         self.own_ns += readings * (self.reading_ns + f64::from(self.weight) * self.mark_ns);
         let (mean_readings, mean_work_ns) = &mut self.mean_round;
         *mean_readings += SMOOTHING * (readings - *mean_readings);
@@ -239,6 +242,7 @@ mod tests {
         assert_eq!(shares(Stage::Log), [0.0, 1.0], "{stages:?}");
         let idle = super::stages(ShardId(0));
         assert!(idle.iter().all(|(_, user, _)| user.is_zero()), "{idle:?}");
-        assert!(own_cost() > Duration::ZERO && own_cost() < thread_cpu() / 50);
+        let (samples, cost) = effort();
+        assert!(samples > 0 && cost > Duration::ZERO && cost < thread_cpu() / 50);
     }
 }

@@ -73,6 +73,8 @@ pub struct ExecutorUsage {
     pub kernel_cpu: Duration,
     /// The part of that which went on telling the stages apart.
     pub accounting_cpu: Duration,
+    /// How many rounds of its work the stages were sampled in.
+    pub samples: u64,
     /// For how long it could have run, and had no core.
     pub waited_for_core: Duration,
 }

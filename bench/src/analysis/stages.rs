@@ -27,6 +27,8 @@ const EXECUTOR: usize = 5;
 pub struct ShardReport {
     pub id: u16,
     pub stages: Vec<StageReport>,
+    /// How many rounds of its thread's work they were sampled in.
+    pub stage_samples: u64,
     pub sent_bytes: u64,
     pub turns: u64,
     pub client_batches: u64,
@@ -72,6 +74,7 @@ impl ShardReport {
         Self {
             id: after.shard.0,
             stages: STAGES.map(stage).into(),
+            stage_samples: count(|status| status.usage.executor.samples),
             sent_bytes: count(|status| status.sent_bytes),
             turns: count(|status| status.usage.turns),
             client_batches: count(|status| status.usage.client_batches),

@@ -91,7 +91,10 @@ fn resources(run: &Report) -> Sheet {
 fn shards(run: &Report) -> Sheet {
     let stages = STAGES.iter().map(|(_, name)| *name);
     let header = ["ns/op, user+kernel"].into_iter().chain(stages);
-    let mut sheet = Sheet::new(1, header.chain(["sent", "disk wait", "writes/slot"]));
+    let mut sheet = Sheet::new(
+        1,
+        header.chain(["samples", "sent", "disk wait", "writes/slot"]),
+    );
     let row = |node: &NodeReport, shard: &ShardReport| {
         let stage = |place: usize| {
             let stage = shard.stages.get(place)?;
@@ -104,6 +107,7 @@ fn shards(run: &Report) -> Sheet {
         };
         let mut row = vec![format!("node {}, shard {}", node.id, shard.id)];
         row.extend((0..STAGES.len()).map(|place| stage(place).unwrap_or_default()));
+        row.push(words::whole(shard.stage_samples as f64));
         row.push(words::bytes(shard.sent_bytes as f64));
         row.push(words::latency(shard.disk_wait_us));
         row.push(words::three_digits(shard.writes_per_slot));

@@ -58,7 +58,7 @@ impl Counters {
         usage.disk_requests = self.disk_requests;
         (usage.disk_wait, usage.disk_busy) = (self.disk_wait, self.disk_busy);
         usage.executor.cpu = meter::thread_cpu();
-        usage.executor.accounting_cpu = meter::own_cost();
+        (usage.executor.samples, usage.executor.accounting_cpu) = meter::effort();
         usage.host.link_bytes_per_second = link.shape.bytes_per_second;
         usage
     }

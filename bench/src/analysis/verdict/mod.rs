@@ -17,6 +17,9 @@ const FULL: f64 = 0.85;
 /// A fixed rate is met if this much of it is answered.
 const RATE_MET: f64 = 0.95;
 
+/// With fewer samples than this, one slow round could pass for the largest stage.
+const SAMPLES_MIN: u64 = 100;
+
 /// A disk is the limit only if one request to it is at least this much of a call's latency.
 const DISK_LATENCY_SHARE_MIN: f64 = 0.1;
 
@@ -159,8 +162,15 @@ fn node_cpu(report: &Report) -> Option<Verdict> {
         (0..super::STAGES.len()).map(|place| (node.stage_ns_per_op(place), super::STAGES[place].1));
     let (ns, stage) = stages.max_by(|one, other| one.0.total_cmp(&other.0))?;
     let most = match ratio(ns, node.cpu_ns_per_op) {
-        0.0 => String::new(),
-        share => format!("; the largest stage is {stage}, with {}", percent(share)),
+        share
+            if node
+                .shards
+                .iter()
+                .any(|shard| shard.stage_samples >= SAMPLES_MIN) =>
+        {
+            format!("; the largest stage is {stage}, with {}", percent(share))
+        }
+        _ => String::new(),
     };
     let is_capped = node.cpu_share() > node.busiest_thread.running;
     let noun = if is_capped {
