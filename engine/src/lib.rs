@@ -4,6 +4,7 @@
 //! | --- | --- | --- |
 //! | `consensus` | Raft, Raft* and MultiPaxos; Mencius and quorum leases as optimisations | no |
 //! | `state` | streams, keys and client sessions | no |
+//! | `redis` | Redis's commands, on that state | no |
 //! | `shard` | one replica of one shard: batching, ordering, applying, replying | no |
 //! | `runtime` | executors, sockets and rings | yes |
 //! | `local` | a cluster of child processes on loopback | yes |
@@ -14,6 +15,8 @@ pub mod cli;
 pub mod consensus;
 pub mod local;
 mod meter;
+#[doc(hidden)]
+pub mod redis;
 pub mod runtime;
 #[doc(hidden)]
 pub mod shard;

@@ -38,18 +38,21 @@
 //! # Ok::<(), rota_wire::Error>(())
 //! ```
 //!
-//! [`limits`] has the sizes that a call must keep to. [`protocol`] is for Rota's own crates.
+//! [`limits`] has the sizes that a call must keep to. [`protocol`] and [`resp`] are for Rota's own crates.
 
 mod client;
+mod groups;
 mod ids;
 pub mod limits;
 pub mod protocol;
+pub mod resp;
 mod retention;
 mod settings;
 mod status;
 mod usage;
 
-pub use client::{Client, ClientBuilder, ClusterInfo, Error, ErrorKind, Page, Pending};
+pub use client::{Client, ClientBuilder, ClusterInfo, Consumer, Error, ErrorKind, Page, Pending};
+pub use groups::GroupInfo;
 pub use ids::{NodeId, Offset, ShardId};
 pub use retention::{Retention, StreamInfo};
 pub use settings::{ClusterSettings, Member, Protocol, Reads, SettingsError};

@@ -44,3 +44,15 @@ pub const SHARDS_MAX: u16 = 256;
 
 /// The most nodes in a cluster.
 pub const NODES_MAX: usize = 7;
+
+/// The most consumer groups of one stream.
+pub const GROUPS_MAX: usize = 4096;
+
+/// The most records that one call delivers from one stream to a consumer, or acknowledges.
+pub const DELIVERY_RECORDS_MAX: u32 = 100_000;
+
+/// The longest request in the Redis protocol, and the most that a transaction may queue.
+pub const REDIS_REQUEST_BYTES_MAX: usize = 8 << 20;
+
+/// The longest typed line in the Redis protocol.
+pub const REDIS_LINE_BYTES_MAX: usize = 64 << 10;

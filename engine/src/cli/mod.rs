@@ -4,6 +4,7 @@ mod address;
 mod append;
 mod connect;
 mod dev;
+mod groups;
 mod keys;
 mod lines;
 mod node;
@@ -49,6 +50,13 @@ enum Command {
     Retain(retention::Retain),
     /// Show which offsets a stream holds, and its retention
     Describe(retention::Describe),
+    /// Make, remove and list a stream's consumer groups
+    #[command(subcommand)]
+    Group(groups::Group),
+    /// Print the records that a consumer group has not delivered, and acknowledge them
+    Consume(groups::Consume),
+    /// Acknowledge records that were consumed with --no-ack
+    Ack(groups::Ack),
     /// Set a key
     Put(keys::Put),
     /// Print a key's value
@@ -61,7 +69,7 @@ enum Command {
 
 /// Runs the `rota` command. The first argument is the program's name.
 pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
-    let parser = Command::command().mut_subcommands(|command| command.mut_args(read_environment));
+    let parser = with_environment(Command::command());
     let matches = parser.try_get_matches_from(args);
     let command = match matches.and_then(|matches| Command::from_arg_matches(&matches)) {
         Ok(command) => command,
@@ -79,6 +87,9 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         Command::Trim(trim) => trim.run(),
         Command::Retain(retain) => retain.run(),
         Command::Describe(describe) => describe.run(),
+        Command::Group(group) => group.run(),
+        Command::Consume(consume) => consume.run(),
+        Command::Ack(ack) => ack.run(),
         Command::Put(put) => put.run(),
         Command::Get(get) => get.run(),
         Command::Delete(delete) => delete.run(),
@@ -92,6 +103,12 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         return ExitCode::from(EXIT_OUTCOME_UNKNOWN);
     }
     ExitCode::FAILURE
+}
+
+fn with_environment(command: clap::Command) -> clap::Command {
+    command
+        .mut_args(read_environment)
+        .mut_subcommands(with_environment)
 }
 
 /// Makes `--some-flag` read `ROTA_SOME_FLAG`. An empty variable counts as unset.

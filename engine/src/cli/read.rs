@@ -26,14 +26,21 @@ pub(super) struct Read {
     /// At the end, wait for more records; wait for the stream too if there is none
     #[arg(long, short)]
     follow: bool,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    client: ClientArgs,
+}
+
+/// How records are printed.
+#[derive(Debug, clap::Args)]
+pub(super) struct Format {
     /// Print exact bytes to a terminal too, where control characters are otherwise escaped
     #[arg(long)]
     raw: bool,
     /// Print exact bytes with no newline after each record
     #[arg(long)]
     whole: bool,
-    #[command(flatten)]
-    client: ClientArgs,
 }
 
 impl Read {
@@ -49,17 +56,30 @@ impl Read {
             // The end as it was at first: a busy stream must not keep the command running.
             end = end.min(page.stream_end().0);
         }
+        let last = if self.follow {
+            u64::MAX
+        } else {
+            page.stream_end().0
+        };
         let mut out = Vec::new();
         loop {
             let next = page.next_offset();
             // The next page is on its way while this one is printed.
             let asked = (next.0 < end).then(|| self.ask(&client, next, end - next.0));
             out.clear();
-            self.format(&page, &mut out)?;
+            self.format.push(&page, self.client.json, &mut out)?;
             let (Reader::Present, Some(reply)) = (output::write(&out)?, asked) else {
                 return Ok(());
             };
+            let earlier_end = page.stream_end();
             page = reply.wait().map_err(|error| self.failed(next, &error))?;
+            ensure!(
+                page.stream_end() >= earlier_end,
+                "{stream:?} has been deleted, at offset {next}"
+            );
+            // Deleted records are passed over, and do not count against the limit.
+            let passed = page.first().0 - next.0;
+            end = end.saturating_add(passed).min(last);
         }
     }
 
@@ -112,11 +132,13 @@ impl Read {
         let lost = output::count(oldest.0.saturating_sub(from.0), "record");
         anyhow!("{message}; to go on without {lost}, give --from {oldest}")
     }
+}
 
-    fn format(&self, page: &Page, out: &mut Vec<u8>) -> io::Result<()> {
+impl Format {
+    pub fn push(&self, page: &Page, json: bool, out: &mut Vec<u8>) -> io::Result<()> {
         let escape = !self.raw && !self.whole && io::stdout().is_terminal();
         for (offset, record) in page.iter() {
-            if self.client.json {
+            if json {
                 write!(out, "{{\"offset\":{offset},")?;
                 output::push_json_field(out, "record", record)?;
                 out.push(b'}');
@@ -125,7 +147,7 @@ impl Read {
             } else {
                 out.extend_from_slice(record);
             }
-            if self.client.json || !self.whole {
+            if json || !self.whole {
                 out.push(b'\n');
             }
         }

@@ -1,5 +1,9 @@
 //! A thread for each port, which reads preambles and hands sockets to their shards.
+//!
+//! On the client port, whatever does not start as a preamble is taken for the Redis protocol. Such a client
+//! may stay silent for as long as it likes, as one in a pool does.
 
+use std::cell::Cell;
 use std::io::{self, Read};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::time::{Duration, Instant};
@@ -11,6 +15,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{SendFlags, send};
 
+use super::connection::keep_alive;
 use super::greeting;
 use super::inbox::{Arrival, ArrivalKind, Permit};
 use super::node::Node;
@@ -28,7 +33,9 @@ const OPEN_MAX: usize = 4096;
 struct Pending {
     socket: TcpStream,
     remote: SocketAddr,
-    deadline: Instant,
+    /// None while it has a permit and has sent nothing.
+    deadline: Option<Instant>,
+    permit: Option<Permit>,
     /// The preamble so far; `None` once the connection is refused.
     received: Option<Vec<u8>>,
 }
@@ -42,6 +49,8 @@ pub(super) struct Acceptor<'n> {
     permits: Permit,
     open_max: usize,
     resting_until: Option<Instant>,
+    /// Counts the Redis connections, which are dealt over the shards in turn.
+    dealt: Cell<u16>,
 }
 
 impl<'n> Acceptor<'n> {
@@ -54,7 +63,11 @@ impl<'n> Acceptor<'n> {
             // A new connection overlaps the one that it replaces.
             Role::Peer => pending_max + 2 * settings.members.len() * usize::from(settings.shards),
         };
+        if let (Role::Client, Ok(address)) = (role, listener.local_addr()) {
+            node.roster.set_port(address.port(), open_max);
+        }
         Self {
+            dealt: Cell::new(0),
             node,
             listener,
             role,
@@ -77,7 +90,9 @@ impl<'n> Acceptor<'n> {
                 } else {
                     Some(pending)
                 };
-                self.pending.extend(kept.filter(|kept| now < kept.deadline));
+                self.pending.extend(
+                    kept.filter(|kept| kept.deadline.is_none_or(|deadline| now < deadline)),
+                );
             }
             self.resting_until.take_if(|until| *until <= now);
             self.accept();
@@ -86,7 +101,11 @@ impl<'n> Acceptor<'n> {
     }
 
     fn is_accepting(&self) -> bool {
-        self.resting_until.is_none() && self.pending.len() < self.pending_max
+        let unpermitted = self
+            .pending
+            .iter()
+            .filter(|pending| pending.permit.is_none());
+        self.resting_until.is_none() && unpermitted.count() < self.pending_max
     }
 
     /// Sleeps until there is something to do, and says which pending connections are readable.
@@ -99,7 +118,7 @@ impl<'n> Acceptor<'n> {
         if self.is_accepting() {
             watched.push(PollFd::new(&self.listener, PollFlags::IN));
         }
-        let deadlines = pending.map(|pending| pending.deadline);
+        let deadlines = pending.filter_map(|pending| pending.deadline);
         let timeout = deadlines
             .chain(self.resting_until)
             .min()
@@ -115,11 +134,21 @@ impl<'n> Acceptor<'n> {
     fn accept(&mut self) {
         while self.is_accepting() {
             match self.listener.accept() {
-                Ok((socket, remote)) if socket.set_nonblocking(true).is_ok() => {
+                Ok((socket, remote))
+                    if socket
+                        .set_nonblocking(true)
+                        .and(keep_alive(&socket))
+                        .is_ok() =>
+                {
+                    let permit = self
+                        .permits
+                        .issue(self.open_max)
+                        .filter(|_| self.role == Role::Client);
                     self.pending.push(Pending {
                         socket,
                         remote,
-                        deadline: Instant::now() + PATIENCE,
+                        deadline: permit.is_none().then(|| Instant::now() + PATIENCE),
+                        permit,
                         received: Some(Vec::new()),
                     });
                 }
@@ -153,9 +182,19 @@ impl<'n> Acceptor<'n> {
             return Some(pending);
         };
         received.extend_from_slice(&buffer[..count]);
+        pending
+            .deadline
+            .get_or_insert_with(|| Instant::now() + PATIENCE);
+        if self.role == Role::Client && !Preamble::may_start_with(received[0]) {
+            let shard = self
+                .dealt
+                .replace((self.dealt.get() + 1) % self.node.hello.settings.shards);
+            let first = std::mem::take(received);
+            return self.hand_over(pending, ShardId(shard), Some(first));
+        }
         match greeting::check_preamble(received, self.role, &self.node.hello.settings) {
             Ok(None) => Some(pending),
-            Ok(Some(preamble)) => self.hand_over(pending, preamble.shard),
+            Ok(Some(preamble)) => self.hand_over(pending, preamble.shard, None),
             Err(refusal) => self.refuse(
                 pending.socket,
                 pending.remote,
@@ -165,22 +204,40 @@ impl<'n> Acceptor<'n> {
         }
     }
 
-    fn hand_over(&self, pending: Pending, shard: ShardId) -> Option<Pending> {
-        let Pending { socket, remote, .. } = pending;
+    /// `redis` is the first bytes, if the client speaks that.
+    fn hand_over(
+        &self,
+        pending: Pending,
+        shard: ShardId,
+        redis: Option<Vec<u8>>,
+    ) -> Option<Pending> {
+        let (
+            Pending {
+                socket,
+                remote,
+                permit,
+                ..
+            },
+            is_redis,
+        ) = (pending, redis.is_some());
         let busy = |socket, reason: String| {
-            let message = greeting::encode_busy(self.role, &reason);
+            let message = match is_redis {
+                true => "-ERR max number of clients reached\r\n".into(),
+                false => greeting::encode_busy(self.role, &reason),
+            };
             self.refuse(socket, remote, &reason, &message)
         };
-        let Some(permit) = self.permits.issue(self.open_max) else {
+        let Some(permit) = permit.or_else(|| self.permits.issue(self.open_max)) else {
             let reason = format!(
                 "the node has reached its limit of {} connections on this port; close some",
                 self.open_max
             );
             return busy(socket, reason);
         };
-        let kind = match self.role {
-            Role::Client => ArrivalKind::Client(permit),
-            Role::Peer => ArrivalKind::AcceptedPeer(permit),
+        let kind = match (self.role, redis) {
+            (Role::Client, None) => ArrivalKind::Client(permit),
+            (Role::Client, Some(first)) => ArrivalKind::Redis(permit, first),
+            (Role::Peer, _) => ArrivalKind::AcceptedPeer(permit),
         };
         let arrival = Arrival {
             socket,
@@ -207,7 +264,8 @@ impl<'n> Acceptor<'n> {
         Some(Pending {
             socket,
             remote,
-            deadline: Instant::now() + PATIENCE,
+            deadline: Some(Instant::now() + PATIENCE),
+            permit: None,
             received: None,
         })
     }

@@ -15,7 +15,7 @@ use super::host::Host;
 use super::inbox::{self, Arrival, ArrivalKind};
 use super::node::Node;
 use super::reactor::{Alarm, Events, next_round};
-use super::{clients, peers};
+use super::{clients, peers, redis};
 
 /// A driver that is later than this was stalled.
 const LATENESS_MAX: Duration = Duration::from_millis(10);
@@ -61,7 +61,8 @@ pub(super) async fn run(mut host: Host) -> Result<Option<Host>> {
     for watcher in watchers {
         watcher.await;
     }
-    while !tasks.connections.borrow().is_empty() {
+    while Rc::strong_count(&tasks) > 1 {
+        tasks.host.borrow().desk.close_all();
         (tasks.connections.borrow().iter()).for_each(|open| open.close(Ended::Stopping));
         next_round().await;
     }
@@ -133,6 +134,9 @@ impl Tasks {
                 while let Some(arrival) = self.node.inbox(self.id).take() {
                     glommio::spawn_local(Rc::clone(&self).serve(arrival)).detach();
                 }
+                for letter in self.node.inbox(self.id).take_letters() {
+                    self.host.borrow_mut().handle_letter(letter);
+                }
                 let rung = arrivals.wait().await;
                 rung.context("cannot wait for connections")?;
             }
@@ -142,6 +146,16 @@ impl Tasks {
     }
 
     async fn serve(self: Rc<Self>, arrival: Arrival) {
+        if let ArrivalKind::Redis(_permit, first) = arrival.kind {
+            return redis::serve(
+                &self.node,
+                &self.host,
+                arrival.socket,
+                arrival.remote,
+                first,
+            )
+            .await;
+        }
         let shared = Rc::clone(&self.shared);
         let connection = match Connection::new(arrival.socket, arrival.remote, shared) {
             Ok(connection) => Rc::new(connection),
@@ -151,6 +165,7 @@ impl Tasks {
         let (node, host) = (&self.node, &self.host);
         match arrival.kind {
             ArrivalKind::Client(_permit) => clients::serve(host, &connection).await,
+            ArrivalKind::Redis(..) => unreachable!("it has a task of its own"),
             ArrivalKind::AcceptedPeer(_permit) => peers::serve(node, host, &connection, None).await,
             ArrivalKind::DialledPeer(redial) => {
                 peers::serve(node, host, &connection, Some(redial.peer)).await;

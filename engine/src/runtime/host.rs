@@ -17,15 +17,18 @@ use super::connection::{Connection, Ended, Shared};
 use super::node::Node;
 use super::peers::Peers;
 use super::process;
+use super::redis::{Desk, Letter};
 use super::usage::Counters;
 use crate::meter;
 use crate::shard::{ClientId, Now, Output, Shard, ShardConfig};
+use crate::state::StateMachine;
 
 pub(super) struct Host {
     pub id: ShardId,
     pub node: Arc<Node>,
     pub shared: Rc<Shared>,
     pub disk: UringDisk,
+    pub desk: Desk,
     shard: Shard,
     /// Whether the node has been told that this shard's disk is full.
     disk_full: bool,
@@ -55,6 +58,7 @@ impl Host {
                 ..Shared::default()
             }),
             disk,
+            desk: Desk::default(),
             shard,
             disk_full: false,
             started: process::since_boot(),
@@ -100,6 +104,34 @@ impl Host {
             }
         }
         self.shared.driver.wake();
+    }
+
+    pub fn handle_letter(&mut self, letter: Letter) {
+        match letter {
+            Letter::Done(caller, done) => self.desk.deliver(&caller, done),
+            Letter::Job(caller, job) => {
+                self.counters.client_batches += 1;
+                self.shard.handle_job(self.now(), caller, job);
+                self.shared.driver.wake();
+            }
+        }
+    }
+
+    fn answer_redis_clients(&mut self) {
+        if let Some(store) = self.shard.machine().built_in() {
+            let sizes = [
+                store.memory_bytes(),
+                store.places() as u64,
+                store.count_deadlines() as u64,
+            ];
+            self.node.roster.set_sizes(self.id, sizes);
+        }
+        while let Some((caller, done)) = self.shard.poll_done() {
+            match caller.home {
+                home if home == self.id => self.desk.deliver(&caller, done),
+                home => self.node.inbox(home).post(Letter::Done(caller, done)),
+            }
+        }
     }
 
     fn status(&mut self, now: Now) -> ShardStatus {
@@ -202,6 +234,7 @@ impl Host {
         }
         self.peers.flush();
         self.clients.flush(&mut self.shard);
+        self.answer_redis_clients();
         if self.clients.is_unfinished() {
             return Ok(Instant::now());
         }

@@ -1,16 +1,18 @@
-//! How a connection gets to its shard's core.
+//! How a connection, or a Redis connection's letter, gets to a shard's core.
 
 use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use crossbeam::queue::ArrayQueue;
+use crossbeam::queue::{ArrayQueue, SegQueue};
 use rustix::event::{EventfdFlags, eventfd};
 
 use super::dialler::Redial;
+use super::redis::Letter;
 
-const INBOX_CONNECTIONS_MAX: usize = 256;
+const INBOX_CONNECTIONS_MAX: usize = 1024;
 
 /// A socket whose preamble has been read or written.
 pub(super) struct Arrival {
@@ -21,6 +23,8 @@ pub(super) struct Arrival {
 
 pub(super) enum ArrivalKind {
     Client(Permit),
+    /// With the bytes that showed it to be one.
+    Redis(Permit, Vec<u8>),
     AcceptedPeer(Permit),
     DialledPeer(Redial),
 }
@@ -63,6 +67,10 @@ impl AsFd for Doorbell {
 /// The connections that one shard has yet to take.
 pub(super) struct Inbox {
     arrivals: ArrayQueue<Arrival>,
+    /// A connection has one letter for each shard at a time, so the limit on connections bounds these.
+    letters: SegQueue<Letter>,
+    /// Whether the doorbell has been rung for letters since the shard last looked.
+    announced: AtomicBool,
     pub doorbell: Doorbell,
 }
 
@@ -70,6 +78,8 @@ impl Inbox {
     pub fn new() -> io::Result<Self> {
         Ok(Self {
             arrivals: ArrayQueue::new(INBOX_CONNECTIONS_MAX),
+            letters: SegQueue::new(),
+            announced: AtomicBool::new(false),
             doorbell: Doorbell::new()?,
         })
     }
@@ -79,6 +89,18 @@ impl Inbox {
         self.arrivals.push(arrival)?;
         self.doorbell.ring();
         Ok(())
+    }
+
+    pub fn post(&self, letter: Letter) {
+        self.letters.push(letter);
+        if !self.announced.swap(true, Ordering::SeqCst) {
+            self.doorbell.ring();
+        }
+    }
+
+    pub fn take_letters(&self) -> impl Iterator<Item = Letter> {
+        self.announced.swap(false, Ordering::SeqCst);
+        std::iter::from_fn(|| self.letters.pop())
     }
 
     pub fn take(&self) -> Option<Arrival> {

@@ -35,6 +35,7 @@ mod outbox;
 mod peers;
 mod process;
 mod reactor;
+mod redis;
 mod serve;
 mod shaping;
 mod usage;

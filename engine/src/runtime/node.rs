@@ -1,4 +1,4 @@
-//! What a node's threads share. None of it is on a request's path.
+//! What a node's threads share. Only the inboxes are on a request's path, and only on a Redis client's.
 
 use std::collections::HashMap;
 use std::fmt::Display;
@@ -13,6 +13,7 @@ use rota_wire::{NodeId, ShardId};
 
 use super::data_dir::DataDir;
 use super::inbox::{Doorbell, Inbox};
+use super::redis::Roster;
 use super::shaping::{Link, LinkShape};
 use crate::shard::Tuning;
 
@@ -36,6 +37,7 @@ pub(super) struct Node {
     pub hello: PeerHello,
     pub tuning: Tuning,
     pub link: Arc<Link>,
+    pub roster: Roster,
     /// Rung once, and never read, when the node stops.
     pub stop_bell: Doorbell,
     /// How many shards have found the disk full. It is read at every turn, and written almost never.
@@ -63,6 +65,7 @@ impl Node {
                 settings: data_dir.settings.clone(),
                 client_address,
             },
+            roster: Roster::new(data_dir.settings.shards),
             inboxes: inboxes.collect::<io::Result<_>>()?,
             data_dir,
             tuning,

@@ -122,7 +122,8 @@ impl Alarm {
         }
     }
 
-    fn set(&mut self, cx: &mut Context<'_>, deadline: Instant) {
+    /// Has the task woken at `deadline`, or earlier.
+    pub fn set(&mut self, cx: &mut Context<'_>, deadline: Instant) {
         let now = Instant::now();
         if now < self.set_for && self.set_for <= deadline {
             return;

@@ -1,9 +1,12 @@
 //! Applying decided slots: the sessions filter, and the state machine does the rest.
 
 use rota_storage::{BlobPlace, Extent, Location};
-use rota_wire::protocol::{Batch, Origin, Outcome, SessionId, Slot, StateHash, Value, Verdict};
+use rota_wire::protocol::{
+    Batch, Origin, Outcome, Records, SessionId, Slot, StateHash, Value, Verdict,
+};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::gateway::Session;
 use crate::state::{Position, Sessions, StateMachine};
 
 /// Whoever keeps the records of the slots that are applied.
@@ -65,11 +68,13 @@ impl Applier {
         (slot, value): (Slot, &Value),
         location: Location,
         keeper: &mut dyn Keeper,
+        mut gateway: Option<&mut Session>,
         mut decided: impl FnMut(&Batch, Verdict),
     ) {
         self.sessions.advance(value.time_ms());
         self.slots += 1;
         let (batches, time_ms) = (value.batches().iter(), self.sessions.time_ms());
+        self.machine.advance(time_ms);
         let places = location.place_blobs(batches.clone().map(Batch::blob));
         for ((batch, place), number) in batches.zip(places).zip(0..=u16::MAX) {
             let position = Position {
@@ -77,10 +82,20 @@ impl Applier {
                 batch: number,
             };
             let mut apply = || {
-                (self.machine).apply(position, time_ms, batch, &mut |appended, records| {
+                let keep = &mut |appended, records: &Records<'_>| {
                     let extent = Extent::in_batch(appended, place, batch.blob(), records);
                     keeper.keep(extent, place, batch);
-                })
+                };
+                let replies = gateway
+                    .as_mut()
+                    .map(|gateway| gateway.replies_to(batch.origin()));
+                (self.machine).apply_with_replies(
+                    position,
+                    time_ms,
+                    batch,
+                    keep,
+                    replies.unwrap_or_default(),
+                )
             };
             let verdict = match batch.origin() {
                 Origin::Open { nonce } => self.sessions.open(nonce),

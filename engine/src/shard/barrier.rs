@@ -51,6 +51,7 @@ pub(super) struct Barriers {
     asking: Option<Asking>,
     /// Rounds that wait only for the frontier.
     confirmed: VecDeque<(u64, Slot)>,
+    everything: Batch,
 }
 
 impl Barriers {
@@ -65,11 +66,14 @@ impl Barriers {
             passed: 0,
             asking: None,
             confirmed: VecDeque::new(),
+            everything: BatchBuilder::default().finish(Origin::Query { id: 0 }),
         }
     }
 
-    /// The barrier for a query that arrives now. A round that has begun is too old for it.
-    pub fn barrier(&mut self, now: Duration, lanes: &Lanes, query: &Batch) -> Barrier {
+    /// The barrier for a query that arrives now. A round that has begun is too old for it. With no `query`, it
+    /// covers every name, and the passing of the log's time.
+    pub fn barrier(&mut self, now: Duration, lanes: &Lanes, query: Option<&Batch>) -> Barrier {
+        let query = query.unwrap_or(&self.everything);
         if let Some(frontier) = lanes
             .local_read(now, query)
             .or_else(|| lanes.leased_frontier(now))

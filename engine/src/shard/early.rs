@@ -53,8 +53,8 @@ pub(super) struct EarlyReplies {
     sweep_at: usize,
     /// The latest time in any slot that has been seen.
     time_ms: u64,
-    /// The latest that holds a refusal, whose few bytes may stand for thousands of outcomes.
-    refusal: Option<Slot>,
+    /// The latest that holds a command whose few bytes may stand for thousands of outcomes or changes.
+    sweeping: Option<Slot>,
     candidates: Vec<Candidate>,
 }
 
@@ -66,7 +66,7 @@ impl EarlyReplies {
             sessions: HashMap::with_hasher(FixedState::with_seed(seed)),
             sweep_at: SWEEP_ENTRIES,
             time_ms: 0,
-            refusal: None,
+            sweeping: None,
             candidates: Vec::new(),
         }
     }
@@ -150,13 +150,15 @@ impl EarlyReplies {
             self.time_ms = self.time_ms.max(value.time_ms());
             for (batch, place) in value.batches().iter().zip(0..=u16::MAX) {
                 let names = batch.commands().map(|command| {
-                    if let Command::Refused { .. } = command {
-                        self.refusal = Some(slot);
+                    if let Command::Refused { .. } | Command::Redis { .. } | Command::Group { .. } =
+                        command
+                    {
+                        self.sweeping = Some(slot);
                     }
                     let hash = self.names.hasher().hash_one(command.name());
                     self.names.insert(hash, slot)
                 });
-                let conflict = names.max().flatten().max(self.refusal);
+                let conflict = names.max().flatten().max(self.sweeping);
                 let Origin::Session {
                     session, sequence, ..
                 } = batch.origin()

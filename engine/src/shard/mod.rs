@@ -14,6 +14,7 @@ mod catch_up;
 mod clock;
 mod early;
 mod errand;
+mod gateway;
 mod interface;
 mod journal;
 mod links;
@@ -36,8 +37,8 @@ use std::time::Duration;
 use rota_storage::{IoCompletion, IoRequest, Recovery};
 use rota_wire::NodeId;
 use rota_wire::protocol::{
-    Batch, Entry, Epoch, LaneId, LaneMessage, Origin, Outcome, PeerBody, PeerMessage, Response,
-    Slot, Standing, Verdict,
+    Batch, Command, Entry, Epoch, LaneId, LaneMessage, Origin, Outcome, PeerBody, PeerMessage,
+    Response, Slot, Standing, Verdict,
 };
 
 use self::agreement::Agreement;
@@ -47,6 +48,8 @@ use self::barrier::Barriers;
 use self::catch_up::CatchUp;
 use self::clock::Clocks;
 use self::early::EarlyReplies;
+use self::gateway::Gateway;
+pub(crate) use self::gateway::{Caller, Done, Job};
 pub use self::interface::{ClientId, Now, Output, ShardConfig, ShardError};
 use self::journal::Journal;
 use self::links::Links;
@@ -80,6 +83,7 @@ pub struct Shard {
     links: Links,
     writes: Writes,
     reads: Reads,
+    gateway: Gateway,
     barriers: Barriers,
     /// Only where there are several lanes can a chosen slot have to wait.
     early: Option<EarlyReplies>,
@@ -160,6 +164,7 @@ impl Shard {
             heartbeat_due: now.monotonic,
             transfers: Transfers::new(rng.u64(..)),
             upkeep: Upkeep::new(now.monotonic, history, scrubbed, rng.u64(..)),
+            gateway: Gateway::new(config.shard, rng.u64(..)),
             space: Space::default(),
             clocks: Clocks::default(),
             phase: Phase::Running,
@@ -261,6 +266,13 @@ impl Shard {
         let ShardConfig {
             settings, shard, ..
         } = &self.config;
+        if batch
+            .commands()
+            .any(|command| matches!(command, Command::Redis { .. }))
+        {
+            let reason = "Redis commands must come in the Redis protocol".into();
+            return self.links.dismiss(client, Response::Refused(reason));
+        }
         let mut names = batch.commands().map(|command| command.name());
         if let Some(name) = names.find(|name| settings.shard_of(name) != *shard) {
             let (name, home) = (String::from_utf8_lossy(name), settings.shard_of(name));
@@ -271,7 +283,13 @@ impl Shard {
         let now = now.monotonic;
         match batch.origin() {
             Origin::Query { id } => {
-                let barrier = self.barriers.barrier(now, &self.lanes, &batch);
+                let timed = self
+                    .machine()
+                    .built_in()
+                    .is_some_and(|store| store.count_deadlines() > 0);
+                let barrier =
+                    self.barriers
+                        .barrier(now, &self.lanes, Some(&batch).filter(|_| !timed));
                 self.reads.accept(now, client, id, batch, barrier);
             }
             Origin::Upkeep { .. } => {
@@ -281,6 +299,17 @@ impl Shard {
             _ if self.space.sits_out => self.send_on(client),
             _ => self.writes.accept(now, Some(client), batch),
         }
+    }
+
+    /// One of this node's Redis connections wants something done.
+    pub(crate) fn handle_job(&mut self, now: Now, caller: Caller, job: Job) {
+        let barrier = || self.barriers.barrier(now.monotonic, &self.lanes, None);
+        self.gateway.accept(caller, job, barrier);
+    }
+
+    /// The next result for one of them.
+    pub(crate) fn poll_done(&mut self) -> Option<(Caller, Done)> {
+        self.gateway.poll()
     }
 
     /// A client's connection has closed. Its writes that are on their way may still take effect.
@@ -447,6 +476,11 @@ impl Shard {
             if let Some(marker) = self.barriers.next_marker() {
                 self.writes.accept(time, None, marker);
             }
+            while !self.space.sits_out
+                && let Some(batch) = self.gateway.session.next_batch(&self.config.tuning)
+            {
+                self.writes.accept(time, None, batch);
+            }
             (self.writes).dispatch(now, &mut self.lanes, &mut self.links, &self.space);
             self.lanes.step(time);
             self.perform_effects();
@@ -478,15 +512,22 @@ impl Shard {
             let waiting: BTreeSet<_> = self.writes.clients().chain(self.reads.clients()).collect();
             waiting.into_iter().for_each(|client| self.send_on(client));
         }
+        if self.space.sits_out {
+            self.gateway.turn_away(&self.why_not_here());
+        }
     }
 
     /// A node that sits out applies nothing, so its clients would wait for ever.
     fn send_on(&mut self, client: ClientId) {
-        let reason = format!(
+        self.links
+            .dismiss(client, Response::Busy(self.why_not_here()));
+    }
+
+    fn why_not_here(&self) -> String {
+        format!(
             "node {}'s disk is full; the other nodes serve",
             self.config.node
-        );
-        self.links.dismiss(client, Response::Busy(reason));
+        )
     }
 
     fn release_durable(&mut self, now: Duration) {
@@ -515,19 +556,26 @@ impl Shard {
             let _stage = crate::meter::enter(rota_wire::Stage::Apply);
             let (location, mut trimmed) =
                 (self.journal.index.location(slot.lane, slot.round), false);
+            let (session, mut decisions) = (self.gateway.session.state(), Vec::new());
             (self.applier).apply(
                 (slot, &value),
                 location,
                 &mut self.archive,
+                Some(&mut self.gateway.session),
                 |batch, verdict| {
                     self.reads.written(batch);
+                    self.gateway.waiters.written(batch);
                     trimmed |= is_trim(batch, &verdict);
                     self.barriers.applied(batch);
                     if let Some(id) = batch.origin().write_id() {
+                        decisions.extend(session.decision(id, &verdict));
                         self.writes.decided(now, &mut self.links, id, verdict);
                     }
                 },
             );
+            decisions
+                .into_iter()
+                .for_each(|decision| self.gateway.session.decided(decision));
             self.archive.surprises += u64::from(trimmed);
             self.agreement.record(self.applier.hash());
         }

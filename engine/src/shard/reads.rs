@@ -159,6 +159,9 @@ impl Reads {
             return;
         }
         for command in batch.commands() {
+            if command.name().is_empty() {
+                return self.wake_all();
+            }
             let woken = self.waiting.remove(command.name());
             woken
                 .into_iter()
@@ -296,6 +299,7 @@ impl Reads {
                 Lookup::Found(Found::Nothing) if waits => return Served::Wait,
                 Lookup::Found(found) => answer.push(found),
                 Lookup::Value(value) => answer.push_value(value),
+                Lookup::Encoded(value) => answer.push_value(&value),
                 Lookup::Records(_, offsets) if offsets.is_empty() && waits => return Served::Wait,
                 Lookup::Records(stream, offsets) if offsets.is_empty() => {
                     answer.push_records(offsets, stream.end, &[])

@@ -35,6 +35,7 @@ impl Shard {
         self.barriers.step(time, parts.lanes, parts.links);
         let _stage = crate::meter::enter(rota_wire::Stage::Apply);
         self.reads.serve(parts, &self.barriers);
+        self.gateway.serve(parts, &self.barriers, beat);
         let _stage = crate::meter::enter(rota_wire::Stage::Consensus);
 
         let (history, cut_off) = (&mut self.upkeep.history, parts.journal.is_cut_off());
@@ -110,6 +111,7 @@ impl Shard {
         // Their slots may be among those that the snapshot stands for.
         self.writes.resend_all();
         self.reads.wake_all();
+        self.gateway.session.snapshot_installed();
         self.perform_effects();
         self.snapshots_installed += 1;
         self.unfinished = true;

@@ -97,6 +97,7 @@ pub(super) fn without_growth(batch: Batch) -> Batch {
             Command::Append { .. }
                 | Command::Put { .. }
                 | Command::CompareAndSet { value: Some(_), .. }
+                | Command::Redis { grows: true, .. }
         )
     };
     if !batch.commands().any(|command| grows(&command)) {

@@ -1,5 +1,7 @@
 //! A snapshot's bytes: items, each after its length as a little-endian `u32`. An empty one ends them.
 
+use std::collections::VecDeque;
+
 use bytes::BufMut;
 
 /// Room for all of a shard's sessions, which are one item.
@@ -26,12 +28,36 @@ impl Items {
         &self.0
     }
 
-    pub(crate) fn append(&mut self, other: Self) {
-        self.0.extend(other.0);
-    }
-
     pub(crate) fn end(&mut self) {
         self.0.put_u32_le(0);
+    }
+}
+
+/// Items that were about to change before the snapshot had reached them, in pieces of a modest size.
+#[derive(Debug, Default)]
+pub(super) struct Copied(VecDeque<Items>);
+
+impl Copied {
+    const PIECE_BYTES: usize = 64 << 10;
+
+    /// Where the next item goes.
+    pub fn last(&mut self) -> &mut Items {
+        if self
+            .0
+            .back()
+            .is_none_or(|piece| piece.0.len() >= Self::PIECE_BYTES)
+        {
+            self.0.push_back(Items::default());
+        }
+        self.0.back_mut().expect("there is a piece")
+    }
+
+    /// Moves items until `out` has `end` bytes, and says whether there are no more.
+    pub fn move_to(&mut self, out: &mut Items, end: usize) -> bool {
+        while let Some(piece) = self.0.pop_front_if(|_| out.0.len() < end) {
+            out.0.extend(piece.0);
+        }
+        self.0.is_empty()
     }
 }
 

@@ -1,6 +1,9 @@
 //! What the log is applied to. Nothing here does I/O, and the result depends on the log alone.
 
+mod groups;
 mod items;
+mod ledger;
+mod numbering;
 mod sessions;
 mod store;
 mod stream;
@@ -9,10 +12,18 @@ mod table;
 use rota_wire::protocol::{Appended, Batch, Command, Found, Outcome, Records, Slot, StreamId};
 use rota_wire::{Offset, Retention};
 
+use crate::redis::Replies;
+
+pub(crate) use groups::{Delivery, Group, Recipient};
 pub(crate) use items::ItemReader;
 pub use items::Items;
+pub(crate) use ledger::Name;
+pub(crate) use numbering::{EntryId, Run, Span};
 pub(crate) use sessions::{SavedSessions, Sessions};
+pub(crate) use store::Source;
 pub use store::Store;
+pub(crate) use stream::Stream;
+pub(crate) use table::{Item, Row};
 
 /// Where in the log a batch is. It is the same on every replica, wherever storage keeps the bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -47,6 +58,8 @@ pub enum Lookup<'a> {
     Found(Found),
     /// A key's value.
     Value(&'a [u8]),
+    /// A value that was made for this read.
+    Encoded(bytes::Bytes),
     /// Some of a stream's records. The reader may stop after any.
     Records(StreamView<'a>, std::ops::Range<Offset>),
     /// The first of a stream's records that was appended at or after a time.
@@ -55,6 +68,9 @@ pub enum Lookup<'a> {
 
 /// A deterministic state that a shard replicates.
 pub trait StateMachine: std::any::Any {
+    /// Takes the log's time, once for each slot with client values and before its batches.
+    fn advance(&mut self, _time_ms: u64) {}
+
     /// Applies a batch of writes, and returns an outcome for each command. Every replica is given the
     /// same batches in the same order, each once. `time_ms` is the log's time, which never goes back.
     /// Records that are handed to `keep` stay readable until their stream is trimmed past them.
@@ -65,6 +81,23 @@ pub trait StateMachine: std::any::Any {
         batch: &Batch,
         keep: &mut dyn FnMut(Appended, &Records<'_>),
     ) -> Vec<Outcome>;
+
+    /// The same on the node whose Redis clients the batch is from, and so waits for `replies`.
+    fn apply_with_replies(
+        &mut self,
+        position: Position,
+        time_ms: u64,
+        batch: &Batch,
+        keep: &mut dyn FnMut(Appended, &Records<'_>),
+        _replies: &mut [Replies],
+    ) -> Vec<Outcome> {
+        self.apply(position, time_ms, batch, keep)
+    }
+
+    /// The built-in streams and keys, if that is what this is. Only they speak the Redis protocol.
+    fn built_in(&self) -> Option<&Store> {
+        None
+    }
 
     /// The outcome that a write command would have after any `earlier_bytes` of commands with other
     /// names, if that is known. It lets a node reply before the slots of those are decided.
@@ -81,6 +114,11 @@ pub trait StateMachine: std::any::Any {
     /// The stream with this id.
     fn stream(&self, id: StreamId) -> Option<StreamView<'_>> {
         self.stream_from(id, false).filter(|stream| stream.id == id)
+    }
+
+    /// Whether a stream had this id and is gone. No other will have it.
+    fn is_removed(&self, _id: StreamId) -> bool {
+        false
     }
 
     /// A hash of the whole state, which is the same on every replica. It is asked for after each slot.

@@ -3,38 +3,46 @@
 //! A snapshot goes through the table from its end. Whatever is about to change before the snapshot
 //! has reached it is copied out first, so each item is copied once, as it was at the start.
 
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+
 use foldhash::fast::FixedState;
 use indexmap::IndexMap;
 use rota_wire::limits::{NAME_BYTES_MAX, RECORD_BYTES_MAX};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Items;
+use super::items::Copied;
+use super::ledger::{Field, Part};
 use super::stream::Stream;
 
-/// What a key or a stream counts for beyond its bytes. Replicas must refuse the same writes, so these
-/// are part of the log's format.
-const KEY_OVERHEAD_BYTES: usize = 128;
-const STREAM_OVERHEAD_BYTES: usize = 320;
+/// What a key, a stream or a deadline counts for beyond its bytes. Replicas must refuse the same
+/// writes, so these are part of the log's format.
+const KEY_OVERHEAD_BYTES: usize = 144;
+const STREAM_OVERHEAD_BYTES: usize = 400;
+const DEADLINE_OVERHEAD_BYTES: usize = 64;
 
 /// The most that a byte of the log can add: a stream with a short name comes from a short command.
-pub(super) const GROWTH_FACTOR_MAX: u64 = 16;
+pub(super) const GROWTH_FACTOR_MAX: u64 = 20;
 
 #[derive(Debug)]
-pub(super) enum Item {
-    Key(Box<[u8]>),
+pub(crate) enum Item {
+    /// A reply may share the value, so that it need not copy it.
+    Key(Arc<[u8]>),
     Stream(Box<Stream>),
 }
 
 impl Item {
-    pub fn key_bytes(name: &[u8], value: &[u8]) -> u64 {
+    pub(super) fn key_bytes(name: &[u8], value: &[u8]) -> u64 {
         (KEY_OVERHEAD_BYTES + name.len() + value.len()) as u64
     }
 
-    pub fn stream_bytes(name: &[u8]) -> u64 {
+    pub(super) fn stream_bytes(name: &[u8]) -> u64 {
         (STREAM_OVERHEAD_BYTES + 2 * name.len()) as u64
     }
 
-    pub fn memory_bytes(&self, name: &[u8]) -> u64 {
+    pub(super) fn memory_bytes(&self, name: &[u8]) -> u64 {
         match self {
             Self::Key(value) => Self::key_bytes(name, value),
             Self::Stream(_) => Self::stream_bytes(name),
@@ -48,34 +56,59 @@ impl Item {
         }
     }
 
-    fn hash(&self, name: &[u8]) -> u64 {
-        self.encoded(|tag, body| xxh3_64_with_seed(body, xxh3_64_with_seed(name, tag.into())))
-    }
-
-    /// `tag: u8 | length of the name: u16 | name | value or stream`
-    fn write(&self, name: &[u8], out: &mut Items) {
-        let length = (name.len() as u16).to_le_bytes();
-        self.encoded(|tag, body| out.push(&[&[tag], &length, name, body]));
-    }
-
-    pub fn read(item: &[u8]) -> Option<(&[u8], Self)> {
-        let (&[tag, low, high], rest) = item.split_first_chunk()?;
-        let (name, body) = rest.split_at_checked(u16::from_le_bytes([low, high]).into())?;
+    /// The name, the item and the deadline, from an item of a snapshot less its tag.
+    pub(super) fn read(tag: u8, mut rest: &[u8]) -> Option<(&[u8], Self, Option<u64>)> {
+        let (deadline_ms, length) = <(u64, u16)>::take(&mut rest)?;
+        let (name, body) = rest.split_at_checked(length.into())?;
         let item = match tag {
             0 if body.len() <= RECORD_BYTES_MAX => Self::Key(body.into()),
             1 => Self::Stream(Box::new(Stream::decode(body)?)),
             _ => return None,
         };
-        ((1..=NAME_BYTES_MAX).contains(&name.len())).then_some((name, item))
+        (name.len() <= NAME_BYTES_MAX).then_some((
+            name,
+            item,
+            Some(deadline_ms).filter(|ms| *ms > 0),
+        ))
     }
 }
 
 #[derive(Debug)]
-struct Row {
-    item: Item,
+pub(crate) struct Row {
+    pub item: Item,
+    /// Zero for none.
+    deadline_ms: u64,
     hash: u64,
     /// The last snapshot that has it, or began before it was made.
     snapshot: u64,
+}
+
+impl Row {
+    /// The last moment of the log's time at which it exists.
+    pub fn deadline_ms(&self) -> Option<u64> {
+        Some(self.deadline_ms).filter(|ms| *ms > 0)
+    }
+
+    pub fn is_expired(&self, time_ms: u64) -> bool {
+        self.deadline_ms()
+            .is_some_and(|deadline| deadline < time_ms)
+    }
+
+    fn memory_bytes(&self, name: &[u8]) -> u64 {
+        let deadline = self
+            .deadline_ms()
+            .map_or(0, |_| DEADLINE_OVERHEAD_BYTES + name.len());
+        self.item.memory_bytes(name) + deadline as u64
+    }
+
+    /// `tag: u8 | deadline: u64 | length of the name: u16 | name | value or stream`
+    fn write(&self, name: &[u8], out: &mut Items) {
+        let (deadline, length) = (
+            self.deadline_ms.to_le_bytes(),
+            (name.len() as u16).to_le_bytes(),
+        );
+        (self.item).encoded(|tag, body| out.push(&[&[tag], &deadline, &length, name, body]));
+    }
 }
 
 #[derive(Debug, Default)]
@@ -86,14 +119,17 @@ struct Totals {
 
 impl Totals {
     fn add(&mut self, name: &[u8], row: &mut Row) {
-        row.hash = row.item.hash(name);
+        let seed = |tag| xxh3_64_with_seed(name, row.deadline_ms << 1 | u64::from(tag));
+        row.hash = row
+            .item
+            .encoded(|tag, body| xxh3_64_with_seed(body, seed(tag)));
         self.hash = self.hash.wrapping_add(row.hash);
-        self.memory_bytes += row.item.memory_bytes(name);
+        self.memory_bytes += row.memory_bytes(name);
     }
 
     fn subtract(&mut self, name: &[u8], row: &Row) {
         self.hash = self.hash.wrapping_sub(row.hash);
-        self.memory_bytes -= row.item.memory_bytes(name);
+        self.memory_bytes -= row.memory_bytes(name);
     }
 }
 
@@ -102,21 +138,13 @@ struct Snapshot {
     number: u64,
     /// The rows that it may lack are those before this. A removal only moves a row towards the start.
     remaining: usize,
-    copied: std::collections::VecDeque<Items>,
+    copied: Copied,
 }
 
 impl Snapshot {
-    const PIECE_BYTES: usize = 64 << 10;
-
     fn copy(&mut self, name: &[u8], row: &mut Row) {
-        if std::mem::replace(&mut row.snapshot, self.number) == self.number {
-            return;
-        }
-        match self.copied.back_mut() {
-            Some(piece) if piece.bytes().len() < Self::PIECE_BYTES => row.item.write(name, piece),
-            _ => row
-                .item
-                .write(name, self.copied.push_back_mut(Items::default())),
+        if std::mem::replace(&mut row.snapshot, self.number) != self.number {
+            row.write(name, self.copied.last());
         }
     }
 }
@@ -124,6 +152,7 @@ impl Snapshot {
 #[derive(Debug)]
 pub(super) struct Table {
     rows: IndexMap<Box<[u8]>, Row, FixedState>,
+    deadlines: BTreeSet<(u64, Box<[u8]>)>,
     totals: Totals,
     snapshot: Snapshot,
 }
@@ -132,79 +161,115 @@ impl Table {
     pub fn new(seed: u64) -> Self {
         Self {
             rows: IndexMap::with_hasher(FixedState::with_seed(seed)),
+            deadlines: BTreeSet::new(),
             totals: Totals::default(),
             snapshot: Snapshot::default(),
         }
     }
 
-    pub fn hash(&self) -> u64 {
-        self.totals.hash
+    pub fn len(&self) -> usize {
+        self.rows.len()
     }
 
-    pub fn memory_bytes(&self) -> u64 {
-        self.totals.memory_bytes
+    /// A place, which is good until the next removal.
+    pub fn find(&self, name: &[u8]) -> Option<usize> {
+        self.rows.get_index_of(name)
     }
 
-    /// The item, and a place that is good until the next removal.
-    pub fn find(&self, name: &[u8]) -> Option<(usize, &Item)> {
-        let (place, _, row) = self.rows.get_full(name)?;
-        Some((place, &row.item))
+    pub fn at(&self, place: usize) -> (&[u8], &Row) {
+        let (name, row) = self.rows.get_index(place).expect("the place is good");
+        (name, row)
+    }
+
+    pub fn count_deadlines(&self) -> usize {
+        self.deadlines.len()
+    }
+
+    /// The deadlines within `times_ms` and whose they are, the earliest first.
+    pub fn deadlines(&self, times_ms: Range<u64>) -> impl Iterator<Item = (u64, &[u8])> {
+        let later = self.deadlines.range((times_ms.start, Box::default())..);
+        later.map_while(move |(ms, name)| (*ms < times_ms.end).then_some((*ms, &**name)))
     }
 
     /// Adds a name that is not there, and returns its place.
     pub fn insert(&mut self, name: &[u8], item: Item) -> usize {
-        let (hash, snapshot) = (0, self.snapshot.number);
         let mut row = Row {
             item,
-            hash,
-            snapshot,
+            deadline_ms: 0,
+            hash: 0,
+            snapshot: self.snapshot.number,
         };
         self.totals.add(name, &mut row);
         self.rows.insert_full(name.into(), row).0
     }
 
     pub fn change<T>(&mut self, place: usize, change: impl FnOnce(&mut Item) -> T) -> T {
-        let (name, row) = self.rows.get_index_mut(place).expect("the place is good");
-        self.snapshot.copy(name, row);
-        self.totals.subtract(name, row);
-        let result = change(&mut row.item);
-        self.totals.add(name, row);
-        result
+        self.change_row(place, |row| change(&mut row.item))
     }
 
-    pub fn remove(&mut self, place: usize) {
+    pub fn set_deadline(&mut self, place: usize, deadline_ms: Option<u64>) {
+        let (name, row) = self.rows.get_index(place).expect("the place is good");
+        let (old, new) = (row.deadline_ms(), deadline_ms.map(|ms| ms.max(1)));
+        if old != new {
+            old.map(|ms| self.deadlines.remove(&(ms, name.clone())));
+            self.deadlines.extend(new.map(|ms| (ms, name.clone())));
+            self.change_row(place, |row| row.deadline_ms = new.unwrap_or(0));
+        }
+    }
+
+    pub fn remove(&mut self, place: usize) -> Item {
         let (name, mut row) = (self.rows.swap_remove_index(place)).expect("the place is good");
         self.snapshot.copy(&name, &mut row);
         self.totals.subtract(&name, &row);
+        if let Some(ms) = row.deadline_ms() {
+            self.deadlines.remove(&(ms, name));
+        }
+        row.item
     }
 
-    pub fn start_snapshot(&mut self) {
+    fn change_row<T>(&mut self, place: usize, change: impl FnOnce(&mut Row) -> T) -> T {
+        let (name, row) = self.rows.get_index_mut(place).expect("the place is good");
+        self.snapshot.copy(name, row);
+        self.totals.subtract(name, row);
+        let result = change(row);
+        self.totals.add(name, row);
+        result
+    }
+}
+
+impl Part for Table {
+    fn hash(&self) -> u64 {
+        self.totals.hash
+    }
+
+    fn memory_bytes(&self) -> u64 {
+        self.totals.memory_bytes
+    }
+
+    fn start_snapshot(&mut self) {
         self.snapshot.number += 1;
         self.snapshot.remaining = self.rows.len();
-        self.snapshot.copied.clear();
+        self.snapshot.copied = Copied::default();
     }
 
     /// Each row is summed afresh on its way out, so that one which memory has changed by itself comes
     /// to show in the hash.
-    pub fn continue_snapshot(&mut self, out: &mut Items, bytes: usize) -> bool {
-        let (snapshot, end) = (&mut self.snapshot, out.bytes().len() + bytes);
+    fn continue_snapshot(&mut self, out: &mut Items, end: usize) -> bool {
+        let snapshot = &mut self.snapshot;
         snapshot.remaining = snapshot.remaining.min(self.rows.len());
-        while out.bytes().len() < end {
-            if let Some(piece) = snapshot.copied.pop_front() {
-                out.append(piece);
-                continue;
-            }
-            let Some(place) = snapshot.remaining.checked_sub(1) else {
-                return true;
-            };
-            snapshot.remaining = place;
-            let (name, row) = self.rows.get_index_mut(place).expect("the place is good");
+        if !snapshot.copied.move_to(out, end) {
+            return false;
+        }
+        while snapshot.remaining > 0 && out.bytes().len() < end {
+            snapshot.remaining -= 1;
+            let (name, row) =
+                (self.rows.get_index_mut(snapshot.remaining)).expect("the place is good");
             if std::mem::replace(&mut row.snapshot, snapshot.number) != snapshot.number {
-                row.item.write(name, out);
+                row.write(name, out);
                 self.totals.subtract(name, row);
                 self.totals.add(name, row);
             }
         }
-        false
+        snapshot.remaining == 0
     }
 }

@@ -111,6 +111,7 @@ impl Extent {
         out.put_u32_le(appended.bytes);
         out.put_u8(match appended.kind {
             RecordKind::Bytes => 0,
+            RecordKind::Fields => 1,
         });
         out.put_u64_le(appended.time_ms);
         out.put_u64_le(appended.total_bytes);
@@ -132,7 +133,7 @@ impl Extent {
                 end: Offset(fields.get_u64_le()),
                 count: fields.get_u32_le(),
                 bytes: fields.get_u32_le(),
-                kind: (fields.get_u8() == 0).then_some(RecordKind::Bytes)?,
+                kind: *[RecordKind::Bytes, RecordKind::Fields].get(usize::from(fields.get_u8()))?,
                 time_ms: fields.get_u64_le(),
                 total_bytes: fields.get_u64_le(),
             },

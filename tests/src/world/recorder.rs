@@ -5,7 +5,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use rota_engine::shard::Shard;
-use rota_engine::state::{Items, Lookup, Position, StateMachine, StreamView};
+use rota_engine::state::{Items, Lookup, Position, StateMachine, Store, StreamView};
 use rota_wire::protocol::{Appended, Batch, Command, Outcome, Records, StreamId};
 
 /// One call of the state machine, which must be the same on every replica and in every life.
@@ -90,6 +90,18 @@ impl StateMachine for Recorder {
 
     fn stream_from(&self, id: StreamId, retained: bool) -> Option<StreamView<'_>> {
         self.inner.stream_from(id, retained)
+    }
+
+    fn advance(&mut self, time_ms: u64) {
+        self.inner.advance(time_ms);
+    }
+
+    fn built_in(&self) -> Option<&Store> {
+        self.inner.built_in()
+    }
+
+    fn is_removed(&self, id: StreamId) -> bool {
+        self.inner.is_removed(id)
     }
 
     fn hash(&self) -> u64 {

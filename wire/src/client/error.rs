@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::Offset;
+use crate::limits::GROUPS_MAX;
 use crate::protocol::Failure;
 
 /// What went wrong with a call.
@@ -25,7 +26,9 @@ pub enum ErrorKind {
     },
     /// A trim named a stream that does not exist.
     NoStream,
-    /// A trim went beyond the stream's end.
+    /// The stream has no such consumer group.
+    NoGroup,
+    /// A trim, or a new group's start, went beyond the stream's end.
     BeyondEnd {
         /// The offset that the stream's next record will get.
         next: Offset,
@@ -101,6 +104,13 @@ impl Error {
                 format!("the stream's next offset is {next}, not the expected one"),
             ),
             Failure::NoStream => Self::new(ErrorKind::NoStream, "there is no such stream"),
+            Failure::NoGroup => Self::new(ErrorKind::NoGroup, "there is no such consumer group"),
+            Failure::TooManyGroups => Self::invalid(format!(
+                "the stream is at its limit of {GROUPS_MAX} consumer groups: delete one"
+            )),
+            Failure::IdsExhausted => Self::invalid(
+                "the stream's last Redis id is the largest that there is, so it takes no more records".into(),
+            ),
             Failure::BeyondEnd(next) => Self::new(
                 ErrorKind::BeyondEnd { next },
                 format!("that is beyond the stream's end: its next offset is {next}"),

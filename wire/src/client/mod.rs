@@ -10,6 +10,7 @@ mod channel;
 mod check;
 mod completion;
 mod connection;
+mod consumer;
 mod directory;
 mod driver;
 mod error;
@@ -28,6 +29,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 
 pub use builder::ClientBuilder;
+pub use consumer::Consumer;
 pub use directory::ClusterInfo;
 use error::Effect;
 pub use error::{Error, ErrorKind};

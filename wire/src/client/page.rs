@@ -19,7 +19,8 @@ pub struct Page {
 }
 
 impl Page {
-    /// The first record's offset; in an empty page, the offset that was asked for.
+    /// The first record's offset; in an empty page, where the next will be. That is the offset that was
+    /// asked for, unless a Redis client has deleted the record there.
     pub fn first(&self) -> Offset {
         self.first
     }
@@ -37,6 +38,11 @@ impl Page {
     /// Whether the stream exists. One that does not reads as empty.
     pub fn exists(&self) -> bool {
         self.end.is_some()
+    }
+
+    pub(super) fn end_before(&mut self, end: Offset) {
+        let count = end.0.saturating_sub(self.first.0).min(self.len() as u64);
+        self.items.end = self.items.start + count as usize;
     }
 
     /// How many records there are.

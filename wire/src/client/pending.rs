@@ -110,6 +110,18 @@ impl Wake for Sleeper {
     }
 }
 
+/// Runs a future that awaits only calls.
+pub(super) fn block_on<T>(future: impl Future<Output = T>) -> T {
+    let waker = Waker::from(Arc::new(Sleeper(thread::current())));
+    let mut future = std::pin::pin!(future);
+    loop {
+        match future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            Poll::Ready(result) => return result,
+            Poll::Pending => thread::park(),
+        }
+    }
+}
+
 #[cold]
 fn failed(error: Error) -> Claim {
     let completion = Arc::new(Completion::default());

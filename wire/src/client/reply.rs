@@ -1,11 +1,13 @@
 //! From what a node said of a command to what its call returns.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 
 use super::error::Effect;
 use super::{ClusterInfo, Error, ErrorKind, Page};
 use crate::protocol::{Failure, Outcome};
-use crate::{Offset, ShardStatus, StreamInfo};
+use crate::{GroupInfo, Offset, ShardStatus, StreamInfo};
 
 /// The result of one command.
 #[derive(Debug)]
@@ -15,6 +17,7 @@ pub(super) enum Reply {
     Page(Page),
     Offset(Offset),
     Stream(Option<StreamInfo>),
+    Groups(Option<Vec<GroupInfo>>),
     ReadFailed(Failure),
     Probed,
     Status(Box<ShardStatus>),
@@ -57,6 +60,11 @@ decode!(stored -> (), Reply::Written(Outcome::Stored) => ());
 decode!(deleted -> bool, Reply::Written(Outcome::Deleted(found)) => *found);
 decode!(swapped -> bool, Reply::Written(Outcome::Swapped(matched)) => *matched);
 decode!(trimmed -> Offset, Reply::Written(Outcome::Trimmed(oldest)) => *oldest);
+decode!(made -> bool, Reply::Written(Outcome::Made(new)) => *new);
+decode!(counted -> u64, Reply::Written(Outcome::Acknowledged(count)) => *count);
+decode!(delivered -> Range<Offset>, &Reply::Written(Outcome::Delivered { first, count }) =>
+    first..Offset(first.0.saturating_add(count.into())));
+decode!(groups -> Option<Vec<GroupInfo>>, Reply::Groups(groups) => groups.clone());
 decode!(value -> Option<Bytes>, Reply::Value(value) => value.clone());
 decode!(page -> Page, Reply::Page(page) => page.clone());
 decode!(offset -> Offset, Reply::Offset(offset) => *offset);

@@ -217,9 +217,17 @@ fn check_commands(table: &ArchivedTable, bytes: &[u8]) -> Result<(), WireError> 
             op.arguments() < items.len(),
             "a command lacks its name or its records",
         )?;
-        let name = op.command(&mut items).name();
-        ensure(!name.is_empty(), "a name is empty")?;
-        WireError::check_size("name", name.len(), NAME_BYTES_MAX)?;
+        let command = op.command(&mut items);
+        let nameless = matches!(op, Op::Redis { .. } | Op::Refused { .. });
+        ensure(nameless || !command.name().is_empty(), "a name is empty")?;
+        let mut longest = command.name().len();
+        if let Command::Group {
+            group, consumer, ..
+        } = command
+        {
+            longest = longest.max(group.len()).max(consumer.len());
+        }
+        WireError::check_size("name", longest, NAME_BYTES_MAX)?;
     }
     ensure(
         items.len() == 0,
@@ -230,7 +238,7 @@ fn check_commands(table: &ArchivedTable, bytes: &[u8]) -> Result<(), WireError> 
 /// Packs commands into a batch, with no allocation for each.
 ///
 /// It checks no limit: a node refuses a batch that breaks one.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct BatchBuilder {
     bytes: Vec<u8>,
     ends: Vec<u32>,
@@ -305,8 +313,31 @@ impl BatchBuilder {
             Command::Trim { before, .. } => Op::Trim { before },
             Command::Retain { retention, .. } => Op::Retain { retention },
             Command::Expire {
-                before, grounds, ..
-            } => Op::Expire { before, grounds },
+                id,
+                before,
+                grounds,
+                ..
+            } => {
+                self.push_item(&id.0.to_le_bytes());
+                Op::Expire { before, grounds }
+            }
+            Command::Group {
+                group,
+                consumer,
+                action,
+                ..
+            } => {
+                self.push_item(group);
+                self.push_item(consumer);
+                Op::Group { action }
+            }
+            Command::Redis { grows, words, .. } => {
+                let before = self.ends.len();
+                (words.into_iter()).for_each(|word| self.push_item(word.as_ref()));
+                let words = (self.ends.len() - before) as u32;
+                Op::Redis { grows, words }
+            }
+            Command::Groups { .. } => Op::Groups,
             Command::Refused { count, .. } => Op::Refused { count },
             Command::Get { .. } => Op::Get,
             Command::Describe { .. } => Op::Describe,
@@ -341,6 +372,19 @@ impl BatchBuilder {
         *records += 1;
         self.push_item(record);
         Some(place)
+    }
+
+    /// Adds a word to the last command.
+    ///
+    /// # Panics
+    ///
+    /// Unless that is a [`Command::Redis`].
+    pub fn extend_redis(&mut self, word: &[u8]) {
+        let Some(Op::Redis { words, .. }) = self.ops.last_mut() else {
+            panic!("the last command is not in the Redis protocol");
+        };
+        *words += 1;
+        self.push_item(word);
     }
 
     /// Adds all of another builder's commands.

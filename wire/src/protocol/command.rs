@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use rkyv::{Archive, Archived, Deserialize, Serialize};
 
+use super::StreamId;
 use crate::{Offset, Retention};
 
 /// What a record's bytes mean.
@@ -11,6 +12,34 @@ use crate::{Offset, Retention};
 pub enum RecordKind {
     /// Nothing that Rota knows of.
     Bytes,
+    /// The fields and values of a Redis entry, as one RESP array.
+    Fields,
+}
+
+/// What is done to a consumer group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum GroupAction {
+    /// Makes it, and its stream if need be, unless it exists.
+    Create {
+        /// The first offset to deliver; none for the stream's end.
+        from: Option<Offset>,
+    },
+    /// Removes it.
+    Delete,
+    /// Makes consecutive records pending with the consumer.
+    Deliver {
+        /// The most records.
+        limit: u32,
+        /// Records that have been pending this long come before new ones.
+        idle_ms: Option<u64>,
+    },
+    /// Ends the pending of these records.
+    Acknowledge {
+        /// The first offset.
+        from: Offset,
+        /// The offset after the last.
+        to: Offset,
+    },
 }
 
 /// What a node has looked up about the records that it proposes to drop.
@@ -77,6 +106,8 @@ pub enum Command<'a, R = Records<'a>> {
     Expire {
         /// The stream.
         stream: &'a [u8],
+        /// Which stream of that name is meant.
+        id: StreamId,
         /// The first offset to keep.
         before: Offset,
         /// What the retention is held against.
@@ -89,6 +120,31 @@ pub enum Command<'a, R = Records<'a>> {
         name: &'a [u8],
         /// How many there are.
         count: u16,
+    },
+    /// Changes a consumer group.
+    Group {
+        /// The stream.
+        stream: &'a [u8],
+        /// The group's name.
+        group: &'a [u8],
+        /// For a delivery, the consumer's name.
+        consumer: &'a [u8],
+        /// What is done.
+        action: GroupAction,
+    },
+    /// A command that a node has taken in the Redis protocol. Only that node makes its reply.
+    Redis {
+        /// Its one key, or nothing if it may have several.
+        key: &'a [u8],
+        /// Whether a full disk refuses it.
+        grows: bool,
+        /// Its name and its arguments.
+        words: R,
+    },
+    /// Lists a stream's consumer groups.
+    Groups {
+        /// The stream.
+        stream: &'a [u8],
     },
     /// Reads a key.
     Get {
@@ -130,11 +186,14 @@ impl<'a, R> Command<'a, R> {
             | Self::Expire { stream, .. }
             | Self::Read { stream, .. }
             | Self::Describe { stream }
+            | Self::Group { stream, .. }
+            | Self::Groups { stream }
             | Self::Seek { stream, .. } => stream,
             Self::Refused { name, .. } => name,
             Self::Put { key, .. }
             | Self::Delete { key }
             | Self::CompareAndSet { key, .. }
+            | Self::Redis { key, .. }
             | Self::Get { key } => key,
         }
     }
@@ -163,8 +222,8 @@ impl<'a> Records<'a> {
         start..start + size_of_val(self.ends)
     }
 
-    /// Splits off the first `count` items, in constant time.
-    pub(super) fn split_front(&mut self, count: usize) -> Self {
+    /// Splits off the first `count` items, which there must be, in constant time.
+    pub fn split_front(&mut self, count: usize) -> Self {
         let (ends, rest) = self.ends.split_at(count);
         let front = Self { ends, ..*self };
         self.start = ends
@@ -224,6 +283,14 @@ pub(super) enum Op {
     Refused {
         count: u16,
     },
+    Group {
+        action: GroupAction,
+    },
+    Redis {
+        grows: bool,
+        words: u32,
+    },
+    Groups,
     Get,
     Describe,
     Read {
@@ -240,7 +307,7 @@ impl Op {
     pub(super) fn is_write(self) -> bool {
         !matches!(
             self,
-            Self::Get | Self::Describe | Self::Read { .. } | Self::Seek { .. }
+            Self::Get | Self::Groups | Self::Describe | Self::Read { .. } | Self::Seek { .. }
         )
     }
 
@@ -256,7 +323,10 @@ impl Op {
     pub(super) fn arguments(self) -> usize {
         match self {
             Self::Append { records, .. } => records as usize,
-            Self::Put => 1,
+            Self::Redis { words, .. } => words as usize,
+            // An expiry's id is an item, so that it does not make every command larger.
+            Self::Put | Self::Expire { .. } => 1,
+            Self::Group { .. } => 2,
             Self::CompareAndSet {
                 has_expected,
                 has_value,
@@ -264,8 +334,8 @@ impl Op {
             Self::Delete
             | Self::Trim { .. }
             | Self::Retain { .. }
-            | Self::Expire { .. }
             | Self::Refused { .. }
+            | Self::Groups
             | Self::Get
             | Self::Describe
             | Self::Read { .. }
@@ -304,10 +374,26 @@ impl Op {
             },
             Self::Expire { before, grounds } => Command::Expire {
                 stream: name,
+                id: StreamId(
+                    (arguments.next().and_then(|id| id.try_into().ok()))
+                        .map_or(u64::MAX, u64::from_le_bytes),
+                ),
                 before,
                 grounds,
             },
             Self::Refused { count } => Command::Refused { name, count },
+            Self::Group { action } => Command::Group {
+                stream: name,
+                group: arguments.next().unwrap_or_default(),
+                consumer: arguments.next().unwrap_or_default(),
+                action,
+            },
+            Self::Redis { grows, .. } => Command::Redis {
+                key: name,
+                grows,
+                words: arguments,
+            },
+            Self::Groups => Command::Groups { stream: name },
             Self::Get => Command::Get { key: name },
             Self::Describe => Command::Describe { stream: name },
             Self::Read { from, limit, wait } => Command::Read {

@@ -20,7 +20,7 @@ mod socket;
 mod transfer;
 
 pub use batch::{Batch, BatchBuilder, Origin};
-pub use command::{Command, Grounds, RecordKind, Records};
+pub use command::{Command, Grounds, GroupAction, RecordKind, Records};
 pub use entry::{Entry, Value};
 pub use error::WireError;
 pub use frame::{Blob, Frame};

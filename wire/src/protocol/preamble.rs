@@ -70,6 +70,11 @@ impl Preamble {
         bytes
     }
 
+    /// Whether a connection with this first byte can be Rota's.
+    pub fn may_start_with(byte: u8) -> bool {
+        byte == MAGIC[0]
+    }
+
     /// Reads the bytes that have arrived so far; `None` asks for more. Another protocol is refused
     /// at its first wrong byte.
     pub fn decode(bytes: &[u8]) -> Result<Option<Self>, WireError> {

@@ -154,6 +154,17 @@ pub enum Outcome {
     Swapped(bool),
     /// The stream's oldest offset, after a trim.
     Trimmed(Offset),
+    /// Whether the consumer group is new.
+    Made(bool),
+    /// Consecutive records are pending with the consumer.
+    Delivered {
+        /// The first one's offset, or with none the group's next.
+        first: Offset,
+        /// How many there are.
+        count: u32,
+    },
+    /// How many records were pending.
+    Acknowledged(u64),
     /// The command changed nothing.
     Failed(Failure),
 }
@@ -177,18 +188,24 @@ pub enum Failure {
     MemoryFull,
     /// Too few nodes have disk space for the write.
     DiskFull,
+    /// The stream has no such consumer group.
+    NoGroup,
+    /// The stream has as many consumer groups as it may.
+    TooManyGroups,
+    /// A Redis client has used up the stream's ids.
+    IdsExhausted,
 }
 
 /// The result of one read command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub enum Found {
-    /// The key's value, which is one item of the answer.
+    /// The key's value, or the list of groups, which is one item of the answer.
     Value,
     /// There is no such key or stream.
     Nothing,
     /// Consecutive records, each an item of the answer.
     Records {
-        /// The first one's offset.
+        /// The first one's offset. It is later than the one asked for if that record was deleted.
         first: Offset,
         /// How many there are.
         count: u32,

@@ -5,7 +5,7 @@ use std::fmt;
 use std::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
-use rota_wire::protocol::{Batch, Slot};
+use rota_wire::protocol::{Batch, Command, Slot};
 
 /// A table is not swept until it is at least this large.
 const SWEEP_ENTRIES_MIN: usize = 4096;
@@ -14,6 +14,10 @@ const SWEEP_ENTRIES_MIN: usize = 4096;
 /// wait when it need not.
 pub(super) struct PendingWrites {
     latest: HashMap<u64, Slot, FixedState>,
+    /// The latest slot with any write, and whether one with a Redis command is unapplied. Those may name
+    /// any number of keys, and give them deadlines that a later slot's time passes.
+    last: Option<Slot>,
+    redis: Option<Slot>,
     sweep_at: usize,
 }
 
@@ -21,19 +25,29 @@ impl PendingWrites {
     pub fn new(seed: u64) -> Self {
         Self {
             latest: HashMap::with_hasher(FixedState::with_seed(seed)),
+            last: None,
+            redis: None,
             sweep_at: SWEEP_ENTRIES_MIN,
         }
     }
 
     pub fn add(&mut self, slot: Slot, batch: &Batch) {
+        self.last = self.last.max(Some(slot));
         for command in batch.commands() {
+            if let Command::Redis { .. } = command {
+                self.redis = self.redis.max(Some(slot));
+                continue;
+            }
             let latest = self.latest.entry(self.hash(command.name())).or_default();
             *latest = slot.max(*latest);
         }
     }
 
-    /// The latest slot that writes to anything that `query` reads.
+    /// The latest slot that writes to anything that `query` reads. One with no commands reads everything.
     pub fn latest(&self, query: &Batch) -> Option<Slot> {
+        if self.redis.is_some() || query.commands().len() == 0 {
+            return self.last;
+        }
         query
             .commands()
             .filter_map(|command| self.latest.get(&self.hash(command.name())).copied())
@@ -42,6 +56,7 @@ impl PendingWrites {
 
     /// Forgets what is applied whenever the table has doubled, which costs a constant for each write.
     pub fn sweep(&mut self, frontier: Slot) {
+        self.redis.take_if(|slot| *slot < frontier);
         if self.latest.len() >= self.sweep_at {
             self.latest.retain(|_, slot| *slot >= frontier);
             self.sweep_at = SWEEP_ENTRIES_MIN.max(2 * self.latest.len());

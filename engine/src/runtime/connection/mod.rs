@@ -41,6 +41,13 @@ const PARTING_TIME: Duration = Duration::from_secs(3);
 /// An idle connection whose other end has vanished is closed after four of these.
 const KEEPALIVE: Duration = Duration::from_secs(15);
 
+pub(super) fn keep_alive(socket: &TcpStream) -> io::Result<()> {
+    sockopt::set_socket_keepalive(socket, true)?;
+    sockopt::set_tcp_keepidle(socket, KEEPALIVE)?;
+    sockopt::set_tcp_keepintvl(socket, KEEPALIVE)?;
+    Ok(sockopt::set_tcp_keepcnt(socket, 3)?)
+}
+
 /// Why a connection is over.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(super) enum Ended {
@@ -128,10 +135,7 @@ impl Connection {
     /// A connection that takes no frame until [`Self::allow`] says how large one may be.
     pub fn new(socket: TcpStream, remote: SocketAddr, shared: Rc<Shared>) -> io::Result<Self> {
         socket.set_nodelay(true)?;
-        sockopt::set_socket_keepalive(&socket, true)?;
-        sockopt::set_tcp_keepidle(&socket, KEEPALIVE)?;
-        sockopt::set_tcp_keepintvl(&socket, KEEPALIVE)?;
-        sockopt::set_tcp_keepcnt(&socket, 3)?;
+        keep_alive(&socket)?;
         let task = Rc::default();
         let state = State {
             socket: Socket::adopt(socket),

@@ -9,6 +9,7 @@ mod walk;
 mod wants;
 
 use std::collections::BTreeMap;
+use std::sync::Weak;
 
 use rota_storage::{BlobPlace, Extent, Index, Location, Log, Recent};
 use rota_wire::Offset;
@@ -35,6 +36,8 @@ pub(super) struct Archive {
     last_batch: Option<BlobPlace>,
     /// Trims that a peer has applied and this node has not. They are chosen, so the records can go.
     trimmed_ahead: BTreeMap<StreamId, Offset>,
+    /// From where a reply on its way to a Redis client needs each stream, for as long as it lives.
+    holds: BTreeMap<StreamId, Vec<(Offset, Weak<()>)>>,
     /// Counts the times that segments were released, and that something called for a census.
     pub releases: u64,
     pub surprises: u64,
@@ -68,6 +71,7 @@ impl Archive {
             recent: Recent::new(tuning.cache_bytes),
             last_batch: None,
             trimmed_ahead: BTreeMap::new(),
+            holds: BTreeMap::new(),
             releases: 0,
             surprises: 0,
             damage_found: 0,
@@ -84,6 +88,20 @@ impl Archive {
 
     pub fn start_of(&self, machine: &dyn StateMachine, stream: StreamId) -> Offset {
         start_of(&self.trimmed_ahead, machine, stream)
+    }
+
+    /// From where a stream's records must stay on the disk.
+    pub fn kept_from(&self, machine: &dyn StateMachine, stream: StreamId) -> Offset {
+        held_from(&self.holds, stream).min(self.start_of(machine, stream))
+    }
+
+    pub fn hold(&mut self, stream: StreamId, from: Offset, holder: Weak<()>) {
+        self.holds.entry(stream).or_default().push((from, holder));
+    }
+
+    /// The first stream from `first` on that is held.
+    pub fn next_held(&self, first: StreamId) -> Option<StreamId> {
+        self.holds.range(first..).next().map(|(stream, _)| *stream)
     }
 
     /// A peer has applied a trim up to `start`.
@@ -104,8 +122,14 @@ impl Archive {
 
     /// Forgets what the state has caught up with.
     pub fn tidy(&mut self, machine: &dyn StateMachine) {
-        (self.trimmed_ahead)
-            .retain(|&id, start| machine.stream(id).is_none_or(|own| own.start < *start));
+        self.trimmed_ahead
+            .retain(|&id, start| own_start(machine, id) < *start);
+        self.holds.retain(|&id, holds| {
+            let ended = holds.extract_if(.., |(_, holder)| holder.strong_count() == 0);
+            let oldest = ended.map(|(from, _)| from).min();
+            self.surprises += u64::from(oldest.is_some_and(|from| from < own_start(machine, id)));
+            !holds.is_empty()
+        });
         let trimmed = &self.trimmed_ahead;
         self.wants
             .drop_trimmed(|stream| start_of(trimmed, machine, stream));
@@ -168,7 +192,8 @@ impl Archive {
             let found = known.unwrap_or_else(|| {
                 (
                     appended.stream,
-                    start_of(&self.trimmed_ahead, machine, appended.stream),
+                    start_of(&self.trimmed_ahead, machine, appended.stream)
+                        .min(held_from(&self.holds, appended.stream)),
                 )
             });
             last.set(Some(found));
@@ -233,7 +258,23 @@ fn start_of(
     machine: &dyn StateMachine,
     stream: StreamId,
 ) -> Offset {
-    let own = machine.stream(stream).map(|stream| stream.start);
-    own.max(trimmed_ahead.get(&stream).copied())
-        .unwrap_or_default()
+    own_start(machine, stream).max(trimmed_ahead.get(&stream).copied().unwrap_or_default())
+}
+
+/// A stream that is gone counts as trimmed past every offset.
+fn own_start(machine: &dyn StateMachine, stream: StreamId) -> Offset {
+    match machine.stream(stream) {
+        Some(stream) => stream.start,
+        None if machine.is_removed(stream) => Offset(u64::MAX),
+        None => Offset(0),
+    }
+}
+
+fn held_from(holds: &BTreeMap<StreamId, Vec<(Offset, Weak<()>)>>, stream: StreamId) -> Offset {
+    let froms = holds
+        .get(&stream)
+        .into_iter()
+        .flatten()
+        .map(|(from, _)| *from);
+    froms.min().unwrap_or(Offset(u64::MAX))
 }

@@ -207,6 +207,7 @@ impl Replay<'_> {
                 (slot, &value),
                 index.location(slot.lane, slot.round),
                 keeper,
+                None,
                 |_, _| {},
             );
         }

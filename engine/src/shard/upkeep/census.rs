@@ -241,7 +241,10 @@ impl Pass {
             let stream = self.walk.stream;
             let (start, applied) = *known.get_or_insert_with(|| {
                 let applied = parts.machine().stream(stream).map(|own| own.end);
-                (parts.start_of(stream), applied.unwrap_or_default())
+                (
+                    parts.archive.kept_from(parts.machine(), stream),
+                    applied.unwrap_or_default(),
+                )
             });
             self.walk.skip_to(stream, start);
             if self.walk.offset >= end {
@@ -251,7 +254,8 @@ impl Pass {
             match ready!(self.walk.peek(parts)) {
                 Next::Extent(extent) => ready!(self.count(parts, extent)),
                 Next::Gap(gap) => {
-                    if gap.from < end {
+                    // What is held and trimmed may be gone from a node that was never sent it.
+                    if gap.from < end && gap.to > parts.start_of(stream) {
                         parts.archive.note_gap(parts.applier.machine(), gap);
                         self.gaps = true;
                     }
@@ -275,7 +279,10 @@ impl Pass {
                 None => ready!(self.walk.peek_stream(parts)).map(|id| (id, Offset(0))),
                 own => own,
             };
-            if let Some((id, end)) = next {
+            // A stream that is gone may still be on its way to a client.
+            let held = parts.archive.next_held(self.walk.stream);
+            let held = held.filter(|held| next.is_some_and(|(id, _)| *held < id));
+            if let Some((id, end)) = held.map(|id| (id, Offset(0))).or(next) {
                 parts.archive.streams = parts.archive.streams.max(id.0 + 1);
                 self.walk.skip_to(id, Offset(0));
                 self.stream_end = Some(end);

@@ -106,11 +106,16 @@ impl RetentionWatch {
                 self.look = None;
             } else if !self.start_look(parts) {
                 self.next = StreamId(0);
+                self.seen.retain(|id, _| !parts.machine().is_removed(*id));
                 break;
             }
         }
         (self.looked, self.round_due) = (0, now + 2 * parts.tuning.heartbeat);
-        (self.expiries.commands() > 0).then(|| {
+        // Keys expire by the log's time, which only a slot moves on. An empty batch will do.
+        let store = parts.machine().built_in();
+        let overdue =
+            store.is_some_and(|store| store.deadlines(0..parts.now.unix_ms).next().is_some());
+        (overdue || self.expiries.commands() > 0).then(|| {
             self.nonce = self.nonce.wrapping_add(1);
             std::mem::take(&mut self.expiries).finish(Origin::Upkeep { nonce: self.nonce })
         })
@@ -231,6 +236,7 @@ impl Look {
                 self.seen.start = self.seen.start.max(before);
                 expiries.push(Command::Expire {
                     stream: stream.name,
+                    id: stream.id,
                     before,
                     grounds,
                 });

@@ -1,21 +1,36 @@
 //! The built-in state: streams and keys, in one namespace.
+//!
+//! This file has the changes that both protocols are made of. `native.rs` carries out the native
+//! commands with them, and [`crate::redis`] those of the Redis protocol.
 
+mod consumers;
+mod machine;
+mod native;
 #[cfg(test)]
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
 
-use rota_wire::protocol::{Appended, Batch, Command, Failure, Found, Outcome, Records, StreamId};
-use rota_wire::{Offset, Retention, StreamInfo};
+use rota_wire::protocol::{Appended, RecordKind, Records, StreamId};
+use rota_wire::{Offset, Retention};
 
+use super::groups::Groups;
+use super::ledger::{Part, fields};
+use super::numbering::{EntryId, Numbering};
 use super::stream::Stream;
-use super::table::{GROWTH_FACTOR_MAX, Item, Table};
-use super::{Items, Lookup, Position, StateMachine, StreamView};
+use super::table::{Item, Row, Table};
 
 /// Keys with their values, and streams with the offsets that they hold.
 #[derive(Debug)]
 pub struct Store {
     table: Table,
+    pub(crate) numbering: Numbering,
+    pub(crate) groups: Groups,
+    counters: Counters,
+    /// The counters as they were when the snapshot began, and how many of the parts it has finished.
+    snapshot: (Option<Counters>, usize),
     names: BTreeMap<StreamId, Box<[u8]>>,
     /// The streams that have retention.
     retained: BTreeSet<StreamId>,
@@ -23,20 +38,22 @@ pub struct Store {
     memory_bytes_max: u64,
 }
 
-fn as_stream(item: Option<&Item>) -> Result<Option<&Stream>, Failure> {
-    match item {
-        Some(Item::Key(_)) => Err(Failure::IsKey),
-        Some(Item::Stream(stream)) => Ok(Some(stream)),
-        None => Ok(None),
-    }
+#[derive(Clone, Copy, Debug, Default)]
+struct Counters {
+    /// How many of each have ever been made.
+    streams: u64,
+    groups: u64,
+    /// The log's time.
+    time_ms: u64,
 }
 
-fn as_key(item: Option<&Item>) -> Result<Option<&[u8]>, Failure> {
-    match item {
-        Some(Item::Stream(_)) => Err(Failure::IsStream),
-        Some(Item::Key(value)) => Ok(Some(value)),
-        None => Ok(None),
-    }
+fields!(Counters: streams, groups, time_ms);
+
+/// The batch that is being applied, as far as an append needs it.
+pub(crate) struct Source<'a> {
+    pub time_ms: u64,
+    pub checksum: u32,
+    pub keep: &'a mut dyn FnMut(Appended, &Records<'_>),
 }
 
 impl Store {
@@ -44,6 +61,10 @@ impl Store {
     pub fn new(seed: u64, memory_bytes_max: u64) -> Self {
         Self {
             table: Table::new(seed),
+            numbering: Numbering::new(),
+            groups: Groups::new(),
+            counters: Counters::default(),
+            snapshot: (None, 0),
             names: BTreeMap::new(),
             retained: BTreeSet::new(),
             seed,
@@ -51,93 +72,160 @@ impl Store {
         }
     }
 
-    fn get(&self, name: &[u8]) -> Option<&Item> {
-        self.table.find(name).map(|(_, item)| item)
+    pub(crate) fn time_ms(&self) -> u64 {
+        self.counters.time_ms
     }
 
-    /// What a write to `item` comes to. Applying and predicting both ask here, so they cannot disagree.
-    fn decide(
-        &self,
-        command: &Command<'_>,
-        item: Option<&Item>,
-        time_ms: u64,
-    ) -> Result<Outcome, Failure> {
-        let name = command.name();
-        let fits = |bytes: u64| {
-            let others = self.table.memory_bytes() - item.map_or(0, |item| item.memory_bytes(name));
-            (others + bytes <= self.memory_bytes_max)
-                .then_some(())
-                .ok_or(Failure::MemoryFull)
-        };
-        Ok(match *command {
-            Command::Append { expected, .. } => {
-                let next = as_stream(item)?.map_or(Offset(0), |stream| stream.end);
-                if expected.is_some_and(|expected| expected != next) {
-                    return Err(Failure::NextOffsetIs(next));
-                }
-                fits(Item::stream_bytes(name))?;
-                Outcome::Appended(next)
-            }
-            Command::Trim { before, .. } | Command::Expire { before, .. } => {
-                let stream = as_stream(item)?.ok_or(Failure::NoStream)?;
-                if before > stream.end {
-                    return Err(Failure::BeyondEnd(stream.end));
-                }
-                Outcome::Trimmed(match *command {
-                    Command::Expire { grounds, .. } if !stream.expires(grounds, time_ms) => {
-                        stream.start
-                    }
-                    _ => stream.start.max(before),
-                })
-            }
-            Command::Retain { .. } => {
-                as_stream(item)?;
-                fits(Item::stream_bytes(name))?;
-                Outcome::Stored
-            }
-            Command::Put { value, .. } => {
-                as_key(item)?;
-                fits(Item::key_bytes(name, value))?;
-                Outcome::Stored
-            }
-            Command::Delete { .. } => Outcome::Deleted(as_key(item)?.is_some()),
-            Command::CompareAndSet {
-                expected, value, ..
-            } => {
-                let matches = as_key(item)? == expected;
-                if let Some(value) = value.filter(|_| matches) {
-                    fits(Item::key_bytes(name, value))?;
-                }
-                Outcome::Swapped(matches)
-            }
-            Command::Refused { .. } => return Err(Failure::DiskFull),
-            Command::Get { .. }
-            | Command::Read { .. }
-            | Command::Describe { .. }
-            | Command::Seek { .. } => {
-                unreachable!("validation keeps reads out of the log")
-            }
-        })
+    /// Whether it is at its limit in memory.
+    pub(crate) fn is_full(&self) -> bool {
+        self.used_bytes() >= self.memory_bytes_max
     }
 
-    /// Changes the stream at `place`, or a new one.
-    fn change_stream<T>(
+    /// What a name holds, unless that has expired.
+    pub(crate) fn get(&self, name: &[u8]) -> Option<&Row> {
+        let row = self.table.at(self.table.find(name)?).1;
+        (!row.is_expired(self.time_ms())).then_some(row)
+    }
+
+    /// Where a name is, for a change. The place is good until the next removal.
+    pub(crate) fn place_of(&mut self, name: &[u8]) -> Option<usize> {
+        let place = self.table.find(name)?;
+        if self.at(place).1.is_expired(self.time_ms()) {
+            self.remove(place);
+            return None;
+        }
+        Some(place)
+    }
+
+    pub(crate) fn at(&self, place: usize) -> (&[u8], &Row) {
+        self.table.at(place)
+    }
+
+    /// How many places there are. Some may have expired and not yet been removed.
+    pub(crate) fn places(&self) -> usize {
+        self.table.len()
+    }
+
+    /// A number that differs between any two stores in which the places may differ.
+    pub(crate) fn arrangement(&self) -> u64 {
+        self.seed
+    }
+
+    pub(crate) fn count_deadlines(&self) -> usize {
+        self.table.count_deadlines()
+    }
+
+    /// The deadlines within `times_ms`, in order.
+    pub(crate) fn deadlines(&self, times_ms: Range<u64>) -> impl Iterator<Item = u64> {
+        self.table.deadlines(times_ms).map(|(ms, _)| ms)
+    }
+
+    pub(crate) fn set_deadline(&mut self, place: usize, deadline_ms: Option<u64>) {
+        self.table.set_deadline(place, deadline_ms);
+    }
+
+    /// Makes the name a key, whatever it was, with this deadline.
+    pub(crate) fn set(
         &mut self,
         name: &[u8],
         place: Option<usize>,
-        change: impl FnOnce(&mut Stream) -> T,
-    ) -> T {
-        let place = place.unwrap_or_else(|| {
-            let last = self.names.last_key_value();
-            let id = StreamId(last.map_or(0, |(id, _)| id.0 + 1));
-            self.names.insert(id, name.into());
-            self.table
-                .insert(name, Item::Stream(Box::new(Stream::new(id))))
+        value: &[u8],
+        deadline_ms: Option<u64>,
+    ) {
+        let Some(place) = place else {
+            let place = self.table.insert(name, Item::Key(value.into()));
+            return self.table.set_deadline(place, deadline_ms);
+        };
+        let replaced = self.table.change(place, |item| {
+            if let Item::Key(old) = item
+                && old.len() == value.len()
+                && let Some(old) = Arc::get_mut(old)
+            {
+                old.copy_from_slice(value);
+                return None;
+            }
+            Some(std::mem::replace(item, Item::Key(value.into())))
         });
+        replaced.into_iter().for_each(|item| self.forget(item));
+        self.table.set_deadline(place, deadline_ms);
+    }
+
+    pub(crate) fn remove(&mut self, place: usize) {
+        let item = self.table.remove(place);
+        self.forget(item);
+    }
+
+    /// Makes an empty stream, and returns its place.
+    pub(crate) fn make_stream(&mut self, name: &[u8]) -> usize {
+        let id = StreamId(self.counters.streams);
+        self.counters.streams += 1;
+        self.names.insert(id, name.into());
+        self.table
+            .insert(name, Item::Stream(Box::new(Stream::new(id))))
+    }
+
+    /// Changes the stream at `place`.
+    pub(crate) fn change_stream<T>(
+        &mut self,
+        place: usize,
+        change: impl FnOnce(&mut Stream, &mut Numbering) -> T,
+    ) -> T {
         self.table.change(place, |item| match item {
-            Item::Stream(stream) => change(stream),
+            Item::Stream(stream) => change(stream, &mut self.numbering),
             Item::Key(_) => unreachable!("a stream command does not succeed on a key"),
         })
+    }
+
+    /// Adds at least one record. Their ids count from `first_id`, and must not run out.
+    pub(crate) fn append(
+        &mut self,
+        place: usize,
+        (records, kind): (&Records<'_>, RecordKind),
+        first_id: EntryId,
+        source: &mut Source<'_>,
+    ) {
+        let appended = self.change_stream(place, |stream, numbering| {
+            numbering.jump(stream, first_id);
+            stream.append(records, kind, source.time_ms, source.checksum)
+        });
+        (source.keep)(appended, records);
+    }
+
+    /// Drops the records before an offset that is not beyond the end.
+    pub(crate) fn trim(&mut self, place: usize, before: Offset) {
+        self.change_stream(place, |stream, numbering| numbering.trim(stream, before));
+    }
+
+    /// Says whether the stream had a record with this id.
+    pub(crate) fn delete_record(&mut self, place: usize, id: EntryId) -> bool {
+        self.change_stream(place, |stream, numbering| {
+            let record = numbering.find(stream, id)?;
+            numbering.delete(stream, record.offset);
+            stream.deleted_id = stream.deleted_id.max(id);
+            Some(())
+        })
+        .is_some()
+    }
+
+    /// Makes a group that is not there, and says whether the stream had room for it.
+    pub(crate) fn make_group(
+        &mut self,
+        stream: &Stream,
+        name: &[u8],
+        last_id: EntryId,
+        entries_read: i64,
+    ) -> bool {
+        self.counters.groups += 1;
+        (self.groups).create(stream, name, self.counters.groups, last_id, entries_read)
+    }
+
+    fn forget(&mut self, item: Item) {
+        if let Item::Stream(stream) = item {
+            self.names.remove(&stream.id);
+            self.retained.remove(&stream.id);
+            self.numbering.forget(&stream);
+            self.groups.forget(&stream);
+        }
     }
 
     fn note_retention(&mut self, id: StreamId, retention: Retention) {
@@ -148,165 +236,20 @@ impl Store {
         }
     }
 
-    fn set(&mut self, key: &[u8], place: Option<usize>, value: Option<&[u8]>) {
-        match (place, value) {
-            (Some(place), Some(value)) => self.table.change(place, |item| match item {
-                Item::Key(old) if old.len() == value.len() => old.copy_from_slice(value),
-                _ => *item = Item::Key(value.into()),
-            }),
-            (None, Some(value)) => drop(self.table.insert(key, Item::Key(value.into()))),
-            (Some(place), None) => self.table.remove(place),
-            (None, None) => {}
-        }
+    fn parts(&self) -> [&dyn Part; 6] {
+        let ([chunks, holes], [groups, consumers, pending]) =
+            (self.numbering.parts(), self.groups.parts());
+        [&self.table, chunks, holes, groups, consumers, pending]
     }
 
-    fn with_stream<'a>(
-        &'a self,
-        name: &[u8],
-        read: impl FnOnce(StreamView<'a>) -> Lookup<'a>,
-    ) -> Lookup<'a> {
-        match as_stream(self.get(name)) {
-            Ok(Some(stream)) => read(stream.view(&self.names[&stream.id])),
-            Ok(None) => Lookup::Found(Found::Nothing),
-            Err(failure) => Lookup::Found(Found::Failed(failure)),
-        }
-    }
-}
-
-impl StateMachine for Store {
-    fn apply(
-        &mut self,
-        _: Position,
-        time_ms: u64,
-        batch: &Batch,
-        keep: &mut dyn FnMut(Appended, &Records<'_>),
-    ) -> Vec<Outcome> {
-        let checksum = batch.blob().checksum();
-        let mut outcomes = Vec::with_capacity(batch.commands().len());
-        for command in batch.commands() {
-            let name = command.name();
-            let (place, item) = self.table.find(name).unzip();
-            let outcome = (self.decide(&command, item, time_ms)).unwrap_or_else(Outcome::Failed);
-            match (command, outcome) {
-                (Command::Append { kind, records, .. }, Outcome::Appended(_))
-                    if records.len() > 0 =>
-                {
-                    let append =
-                        |stream: &mut Stream| stream.append(&records, kind, time_ms, checksum);
-                    keep(self.change_stream(name, place, append), &records);
-                }
-                (_, Outcome::Trimmed(start)) => {
-                    self.change_stream(name, place, |stream| stream.start = start);
-                }
-                (Command::Retain { retention, .. }, Outcome::Stored) => {
-                    let id = self.change_stream(name, place, |stream| {
-                        stream.retention = retention;
-                        stream.id
-                    });
-                    self.note_retention(id, retention);
-                }
-                (Command::Put { value, .. }, Outcome::Stored) => self.set(name, place, Some(value)),
-                (Command::Delete { .. }, Outcome::Deleted(true)) => self.set(name, place, None),
-                (Command::CompareAndSet { value, .. }, Outcome::Swapped(true)) => {
-                    self.set(name, place, value);
-                }
-                (Command::Refused { count, .. }, _) => {
-                    outcomes.extend(std::iter::repeat_n(outcome, count.into()));
-                    continue;
-                }
-                _ => {}
-            }
-            outcomes.push(outcome);
-        }
-        outcomes
+    fn parts_mut(&mut self) -> [&mut dyn Part; 6] {
+        let [chunks, holes] = self.numbering.parts_mut();
+        let [groups, consumers, pending] = self.groups.parts_mut();
+        [&mut self.table, chunks, holes, groups, consumers, pending]
     }
 
-    /// Near the limit on memory, any write may change any other's outcome.
-    fn predict(&self, command: &Command<'_>, earlier_bytes: usize) -> Option<Outcome> {
-        let most_bytes = self.table.memory_bytes() + GROWTH_FACTOR_MAX * earlier_bytes as u64;
-        let known = most_bytes <= self.memory_bytes_max
-            && !matches!(command, Command::Expire { .. } | Command::Refused { .. });
-        let decide = || self.decide(command, self.get(command.name()), 0);
-        known.then(|| decide().unwrap_or_else(Outcome::Failed))
-    }
-
-    fn query(&self, command: &Command<'_>) -> Lookup<'_> {
-        match *command {
-            Command::Get { key } => match as_key(self.get(key)) {
-                Ok(Some(value)) => Lookup::Value(value),
-                Ok(None) => Lookup::Found(Found::Nothing),
-                Err(failure) => Lookup::Found(Found::Failed(failure)),
-            },
-            Command::Read {
-                stream,
-                from,
-                limit,
-                ..
-            } => self.with_stream(stream, |stream| {
-                if from < stream.start && limit > 0 {
-                    return Lookup::Found(Found::Failed(Failure::TrimmedTo(stream.start)));
-                }
-                let to = Offset(from.0.saturating_add(limit.into()));
-                Lookup::Records(stream, from..to.min(stream.end))
-            }),
-            Command::Describe { stream } => self.with_stream(stream, |stream| {
-                let mut info = StreamInfo::default();
-                (info.start, info.end, info.retention) =
-                    (stream.start, stream.end, stream.retention);
-                Lookup::Found(Found::Stream(info))
-            }),
-            Command::Seek { stream, time_ms } => {
-                self.with_stream(stream, |stream| Lookup::Seek(stream, time_ms))
-            }
-            _ => unreachable!("validation keeps writes out of queries"),
-        }
-    }
-
-    fn stream_from(&self, id: StreamId, retained: bool) -> Option<StreamView<'_>> {
-        let id = if retained {
-            *self.retained.range(id..).next()?
-        } else {
-            id
-        };
-        let (_, name) = self.names.range(id..).next()?;
-        Some(as_stream(self.get(name)).ok()??.view(name))
-    }
-
-    fn hash(&self) -> u64 {
-        self.table.hash()
-    }
-
-    fn memory_bytes(&self) -> u64 {
-        self.table.memory_bytes()
-    }
-
-    fn start_snapshot(&mut self) {
-        self.table.start_snapshot();
-    }
-
-    fn continue_snapshot(&mut self, out: &mut Items, bytes: usize) -> bool {
-        self.table.continue_snapshot(out, bytes)
-    }
-
-    fn empty(&self) -> Box<dyn StateMachine> {
-        Box::new(Self::new(self.seed, self.memory_bytes_max))
-    }
-
-    fn restore(&mut self, item: &[u8]) -> Result<(), &'static str> {
-        let (name, item) = Item::read(item).ok_or("an item is neither a key nor a stream")?;
-        if self.table.find(name).is_some() {
-            return Err("a name is there twice");
-        }
-        if self.table.memory_bytes() + item.memory_bytes(name) > self.memory_bytes_max {
-            return Err("it is over the cluster's limit on memory");
-        }
-        if let Item::Stream(stream) = &item {
-            if self.names.insert(stream.id, name.into()).is_some() {
-                return Err("two streams have one id");
-            }
-            self.note_retention(stream.id, stream.retention);
-        }
-        self.table.insert(name, item);
-        Ok(())
+    #[inline]
+    fn used_bytes(&self) -> u64 {
+        self.parts().iter().map(|part| part.memory_bytes()).sum()
     }
 }

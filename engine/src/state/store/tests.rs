@@ -1,9 +1,12 @@
 use std::time::Duration;
 
-use rota_wire::protocol::{BatchBuilder, Grounds, Origin, RecordKind, SessionId, Slot};
+use rota_wire::protocol::{
+    Batch, BatchBuilder, Command, Failure, Found, Grounds, Origin, Outcome, SessionId, Slot,
+};
 
 use super::*;
-use crate::state::ItemReader;
+use crate::state::table::GROWTH_FACTOR_MAX;
+use crate::state::{ItemReader, Items, Lookup, Position, StateMachine};
 
 type Write<'a> = Command<'a, Vec<&'a str>>;
 
@@ -117,6 +120,7 @@ fn an_expiry_needs_the_retention_that_the_log_has_by_then() {
     let mut expire = |time_ms, retention, before, grounds| {
         let expire = Command::Expire {
             stream: b"s",
+            id: StreamId(0),
             before: Offset(before),
             grounds,
         };

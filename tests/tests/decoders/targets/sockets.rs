@@ -54,6 +54,7 @@ pub fn batch_seeds() -> Vec<Vec<u8>> {
     let mut expiry = BatchBuilder::default();
     expiry.push(Command::Expire {
         stream: b"a",
+        id: StreamId(0),
         before: Offset(2),
         grounds: Grounds::Bytes(9),
     });

@@ -9,7 +9,9 @@ use crate::client::Page;
 use crate::client::group::{Calls, Sweep};
 use crate::client::page::item_range;
 use crate::client::reply::Reply;
-use crate::protocol::{Answer, Batch, BatchBuilder, Command, Found, Origin, WireError};
+use crate::protocol::{
+    Answer, Batch, BatchBuilder, Command, Found, Origin, WireError, decode_head,
+};
 
 /// How many of a connection's queries may be batches of reads. The rest are for follows.
 pub(super) const READ_QUERIES_MAX: usize = 64;
@@ -174,6 +176,11 @@ pub(super) fn read_answer(
                 let range = item_range(&answer, items.start);
                 Reply::Value(Some(answer.bytes.bytes().slice(range)))
             }
+            (Command::Groups { .. }, Found::Nothing) => Reply::Groups(None),
+            (Command::Groups { .. }, Found::Value) => {
+                let list = &answer.bytes.bytes()[item_range(&answer, items.start)];
+                Reply::Groups(Some(decode_head(list)?))
+            }
             (Command::Describe { .. }, Found::Nothing) => Reply::Stream(None),
             (Command::Describe { .. }, Found::Stream(info)) if info.start <= info.end => {
                 Reply::Stream(Some(info))
@@ -181,13 +188,10 @@ pub(super) fn read_answer(
             (Command::Seek { .. }, Found::Nothing) => Reply::Offset(Offset(0)),
             (Command::Seek { .. }, Found::Offset(offset)) => Reply::Offset(offset),
             (Command::Read { from, .. }, Found::Nothing) => page(from, None),
-            (Command::Read { from, .. }, Found::Offset(end))
-            | (Command::Read { from, .. }, Found::Records { count: 0, end, .. }) => {
-                page(from, Some(end))
-            }
-            // A page that started later would hide a gap from its reader.
+            (Command::Read { from, .. }, Found::Offset(end)) => page(from, Some(end)),
+            // Only deleted records are passed over. A trim is a failure.
             (Command::Read { from, limit, .. }, Found::Records { first, count, end })
-                if first == from
+                if (from..=end.max(from)).contains(&first)
                     && count <= limit
                     && first.0.checked_add(count.into()).is_some() =>
             {

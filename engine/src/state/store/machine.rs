@@ -1,0 +1,198 @@
+//! The store as a shard sees it.
+
+use rota_wire::protocol::{Appended, Batch, Command, Failure, Found, Outcome, Records, StreamId};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::native::as_stream;
+use super::{Counters, Source, Store};
+use crate::redis::{self, Audience, Replies};
+use crate::state::ledger::Field;
+use crate::state::table::Item;
+use crate::state::{Items, Lookup, Position, StateMachine, StreamView};
+
+const COUNTERS: u8 = 2;
+
+/// How many expired names one slot removes. The rest count as absent until their turn.
+const SLOT_EXPIRIES_MAX: usize = 4096;
+
+/// A Redis command is refused only once the limit is reached, so the last one passes it.
+const OVERSHOOT_BYTES_MAX: u64 = 512 << 20;
+
+impl StateMachine for Store {
+    fn advance(&mut self, time_ms: u64) {
+        self.counters.time_ms = self.counters.time_ms.max(time_ms);
+        for _ in 0..SLOT_EXPIRIES_MAX {
+            let due = self.table.deadlines(0..self.time_ms()).next();
+            match due.and_then(|(_, name)| self.table.find(name)) {
+                Some(place) => self.remove(place),
+                None => break,
+            }
+        }
+    }
+
+    fn apply(
+        &mut self,
+        position: Position,
+        time_ms: u64,
+        batch: &Batch,
+        keep: &mut dyn FnMut(Appended, &Records<'_>),
+    ) -> Vec<Outcome> {
+        self.apply_with_replies(position, time_ms, batch, keep, &mut [])
+    }
+
+    fn apply_with_replies(
+        &mut self,
+        _: Position,
+        time_ms: u64,
+        batch: &Batch,
+        keep: &mut dyn FnMut(Appended, &Records<'_>),
+        replies: &mut [Replies],
+    ) -> Vec<Outcome> {
+        let checksum = batch.blob().checksum();
+        let source = &mut Source {
+            time_ms,
+            checksum,
+            keep,
+        };
+        let (mut audience, mut scratch) = (Audience::new(replies), Vec::new());
+        let mut outcomes = Vec::with_capacity(batch.commands().len());
+        for command in batch.commands() {
+            match command {
+                Command::Refused { count, .. } => {
+                    for _ in 0..count {
+                        audience.next().end_piece();
+                        outcomes.push(Outcome::Failed(Failure::DiskFull));
+                    }
+                }
+                Command::Redis { words, .. } => {
+                    redis::apply(self, source, words, &mut scratch, audience.next());
+                    outcomes.push(Outcome::Stored);
+                }
+                Command::Group {
+                    stream,
+                    group,
+                    consumer,
+                    action,
+                } => {
+                    let outcome = self.write_group([stream, group, consumer], action);
+                    outcomes.push(outcome.unwrap_or_else(Outcome::Failed));
+                }
+                command => outcomes.push(self.write(command, source)),
+            }
+        }
+        outcomes
+    }
+
+    fn predict(&self, command: &Command<'_>, earlier_bytes: usize) -> Option<Outcome> {
+        self.foresee(command, earlier_bytes)
+    }
+
+    fn query(&self, command: &Command<'_>) -> Lookup<'_> {
+        (self.read(command)).unwrap_or_else(|failure| Lookup::Found(Found::Failed(failure)))
+    }
+
+    fn built_in(&self) -> Option<&Store> {
+        Some(self)
+    }
+
+    fn stream_from(&self, id: StreamId, retained: bool) -> Option<StreamView<'_>> {
+        let id = if retained {
+            *self.retained.range(id..).next()?
+        } else {
+            id
+        };
+        let (_, name) = self.names.range(id..).next()?;
+        let (_, row) = self.at(self.table.find(name)?);
+        Some(as_stream(Some(&row.item)).ok()??.view(name))
+    }
+
+    fn is_removed(&self, id: StreamId) -> bool {
+        id.0 < self.counters.streams && !self.names.contains_key(&id)
+    }
+
+    fn hash(&self) -> u64 {
+        let parts = self
+            .parts()
+            .iter()
+            .fold(0_u64, |sum, part| sum.wrapping_add(part.hash()));
+        let made = u128::from(self.counters.streams) << 64 | u128::from(self.counters.groups);
+        xxh3_64_with_seed(&made.to_le_bytes(), parts)
+    }
+
+    fn memory_bytes(&self) -> u64 {
+        self.used_bytes()
+    }
+
+    fn start_snapshot(&mut self) {
+        self.snapshot = (Some(self.counters), 0);
+        self.parts_mut()
+            .into_iter()
+            .for_each(|part| part.start_snapshot());
+    }
+
+    fn continue_snapshot(&mut self, out: &mut Items, bytes: usize) -> bool {
+        let end = out.bytes().len() + bytes;
+        if let Some(counters) = self.snapshot.0.take() {
+            let mut item = vec![COUNTERS];
+            counters.put(&mut item);
+            out.push(&[&item]);
+        }
+        loop {
+            let finished = self.snapshot.1;
+            match self
+                .parts_mut()
+                .get_mut(finished)
+                .map(|part| part.continue_snapshot(out, end))
+            {
+                Some(true) => self.snapshot.1 += 1,
+                Some(false) => return false,
+                None => return true,
+            }
+        }
+    }
+
+    fn empty(&self) -> Box<dyn StateMachine> {
+        let seed = xxh3_64_with_seed(&self.time_ms().to_le_bytes(), self.seed);
+        Box::new(Self::new(seed, self.memory_bytes_max))
+    }
+
+    fn restore(&mut self, item: &[u8]) -> Result<(), &'static str> {
+        const UNKNOWN: &str = "an item is nothing that a store holds";
+        let (&tag, mut rest) = item.split_first().ok_or(UNKNOWN)?;
+        let limit_bytes =
+            (self.memory_bytes_max.saturating_mul(2)).saturating_add(OVERSHOOT_BYTES_MAX);
+        if self.used_bytes() > limit_bytes {
+            return Err("it is over the cluster's limit on memory");
+        }
+        if tag == COUNTERS {
+            let fits = |counters: &Counters| (counters.streams | counters.groups) < 1 << 61;
+            self.counters = Counters::take(&mut rest).filter(fits).ok_or(UNKNOWN)?;
+            return self
+                .names
+                .is_empty()
+                .then_some(())
+                .ok_or("its counters come late");
+        }
+        let Some((name, item, deadline_ms)) = Item::read(tag, rest) else {
+            return (self
+                .numbering
+                .restore(tag, rest)
+                .or_else(|| self.groups.restore(tag, rest)))
+            .ok_or(UNKNOWN);
+        };
+        if self.table.find(name).is_some() {
+            return Err("a name is there twice");
+        }
+        if let Item::Stream(stream) = &item {
+            if stream.id.0 >= self.counters.streams
+                || self.names.insert(stream.id, name.into()).is_some()
+            {
+                return Err("a stream's id is not its own");
+            }
+            self.note_retention(stream.id, stream.retention);
+        }
+        let place = self.table.insert(name, item);
+        self.table.set_deadline(place, deadline_ms);
+        Ok(())
+    }
+}
