@@ -105,6 +105,11 @@ impl Journal {
         me: NodeId,
         tuning: Tuning,
     ) -> Self {
+        // A crash can keep a term's entries and lose its promise. Nothing may be acknowledged under a
+        // term that only the log has, since damage to the log would take the term with it.
+        let promised = |lane: LaneId| promises.lanes.get(lane.index()).map(|promise| promise.term);
+        let unpromised =
+            (lanes.ids()).any(|lane| lanes.state(lane).term > promised(lane).unwrap_or_default());
         Self {
             doubt: promises.doubt,
             catalog: promises.catalog,
@@ -117,8 +122,8 @@ impl Journal {
             me,
             tuning,
             commits_written: lanes.ids().map(|lane| lanes.log(lane).commit()).collect(),
-            promises_changed: false,
-            urgent: false,
+            promises_changed: unpromised,
+            urgent: unpromised,
             lazy_due: None,
             progress: None,
             unticketed: Vec::new(),

@@ -189,3 +189,22 @@ fn a_leader_does_not_make_way_for_peers_that_have_lost_a_write() {
         });
     });
 }
+
+/// A power cut keeps a new term's entries and loses its promise. The node then acknowledges under that term.
+#[test]
+fn a_term_that_was_recovered_from_the_log_outlives_damage_to_the_log() {
+    for seed in 0..12 {
+        on_each(
+            &format!("protocol=raft,multi-paxos seed={seed}"),
+            |cluster| {
+                cluster.run("append node=1 s first; await 1000; wait 100; hold-disk node=3");
+                cluster.run("campaign node=2 lane=0; settle; append node=2 s second; settle");
+                cluster.run(&format!("step-disk node=3 count={}", 1 + seed % 3));
+                cluster.run(
+                    "crash node=3; release-disk node=3; restart node=3; wait 200; kill node=3",
+                );
+                cluster.damage(3, "first");
+            },
+        );
+    }
+}
