@@ -52,7 +52,7 @@ pub(super) enum Keys {
 }
 
 /// What is done when a command concerns several shards.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Spread {
     /// It must be atomic, so it is refused.
     Refuse,

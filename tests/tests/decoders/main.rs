@@ -46,6 +46,11 @@ fn batches() {
 }
 
 #[test]
+fn redis() {
+    try_mutants("redis", 5000);
+}
+
+#[test]
 fn segments() {
     try_mutants("segments", 300);
 }

@@ -13,6 +13,7 @@ mod fault_run;
 mod history;
 mod leases;
 mod overload;
+mod redis;
 mod retention;
 mod slow_links;
 mod sockets;

@@ -4,6 +4,7 @@
 
 mod directories;
 mod forgery;
+mod redis;
 mod replica;
 mod sockets;
 mod specimens;
@@ -32,12 +33,13 @@ impl Target {
                 seeds: sockets::batch_seeds,
                 run: sockets::batch,
             },
-            "segments" => in_directory(directories::log),
+            "redis" => Self { seeds: redis::seeds, run: redis::converse },
+"segments" => in_directory(directories::log),
             "index" => in_directory(|edits| directories::shard(Part::Index, edits)),
             "snapshots" => in_directory(|edits| directories::shard(Part::Snapshot, edits)),
             "records" => in_directory(|edits| directories::shard(Part::Record, edits)),
             _ => panic!(
-                "there is no target {name:?}; choose frames, batches, segments, index, snapshots or records"
+                "there is no target {name:?}; choose frames, batches, redis, segments, index, snapshots or records"
             ),
         }
     }

@@ -101,7 +101,7 @@ fn apply(store: &mut Store, batch: &Batch) -> Vec<Outcome> {
 }
 
 /// Another store, made from this one's snapshot.
-fn restored(store: &mut Store) -> Box<dyn StateMachine> {
+pub fn restored(store: &mut Store) -> Box<dyn StateMachine> {
     let (mut items, mut copy) = (Items::default(), store.empty());
     store.start_snapshot();
     while !store.continue_snapshot(&mut items, 1000) {}

@@ -26,6 +26,9 @@ pub enum Owned {
     Retain(Vec<u8>, Retention),
     Expire(Vec<u8>, Offset, Grounds),
     Refused(Vec<u8>),
+    Group(Vec<u8>, [Vec<u8>; 2], GroupAction),
+    Redis(Vec<u8>, bool, Vec<Vec<u8>>),
+    Groups(Vec<u8>),
     Get(Vec<u8>),
     Describe(Vec<u8>),
     Read(Vec<u8>, Offset, u32, bool),
@@ -52,11 +55,15 @@ impl Owned {
             &Self::Retain(ref stream, retention) => Command::Retain { stream, retention },
             &Self::Expire(ref stream, before, grounds) => Command::Expire {
                 stream,
+                id: StreamId(before.0),
                 before,
                 grounds,
             },
             Self::Refused(name) => Command::Refused { name, count: 1 },
-            Self::Get(key) => Command::Get { key },
+            &Self::Group(ref stream, [ref group, ref consumer], action) => Command::Group { stream, group, consumer, action },
+&Self::Redis(ref key, grows, ref words) => Command::Redis { key, grows, words },
+Self::Groups(stream) => Command::Groups { stream },
+Self::Get(key) => Command::Get { key },
             Self::Describe(stream) => Command::Describe { stream },
             &Self::Read(ref stream, from, limit, wait) => Command::Read {
                 stream,
@@ -88,7 +95,10 @@ impl Owned {
                     before, grounds, ..
                 } => Self::Expire(name, before, grounds),
                 Command::Refused { .. } => Self::Refused(name),
-                Command::Get { .. } => Self::Get(name),
+                Command::Group { group, consumer, action, .. } => Self::Group(name, [group, consumer].map(own), action),
+Command::Redis { grows, words, .. } => Self::Redis(name, grows, words.map(own).collect()),
+Command::Groups { .. } => Self::Groups(name),
+Command::Get { .. } => Self::Get(name),
                 Command::Describe { .. } => Self::Describe(name),
                 Command::Read {
                     from, limit, wait, ..
