@@ -227,3 +227,41 @@ fn latencies(figure: &str, kind: Kind, curves: &[Curve]) -> Vec<Block> {
         )),
     ]
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::args::Args;
+    use crate::machine::Machine;
+    use crate::report::tests::report;
+    use crate::{analysis, suite};
+
+    #[test]
+    fn the_runs_of_ratios_only_give_all_four_from_their_peaks() {
+        let args = Args::from_words(["rota-bench", "paper", "--ratios-only"].map(Into::into));
+        let series = suite::series(&args.unwrap(), &Machine::inspect(None).unwrap()).unwrap();
+        assert_eq!(series.len(), 2 * RATIOS.len());
+        let mut reports = Vec::new();
+        for (place, series) in (1..).zip(series) {
+            assert_eq!((series.plan.shards, series.plan.writers.len()), (1, 5));
+            for (calls, ops_per_sec) in [(10, 1.0), (40, f64::from(place))] {
+                let mut run = report("");
+                (run.settings.load, run.ops_per_sec) = (Load::InFlight(calls), ops_per_sec);
+                run.settings.label = series.label.clone();
+                run.settings.experiment = series.experiment.clone();
+                reports.push(run);
+            }
+        }
+        let ratios = ratios(&analysis::curves(&reports));
+        let found: Vec<_> = ratios.iter().map(|it| (it.paper, it.rota.median)).collect();
+        assert_eq!(
+            found,
+            [(1.34, 1.2), (1.7, 8.0 / 7.0), (1.6, 2.0), (1.9, 4.0 / 3.0)]
+        );
+        assert!(
+            ratios
+                .iter()
+                .all(|it| it.rota_at_lightest_load.unwrap().1.median == 1.0)
+        );
+    }
+}

@@ -10,7 +10,8 @@ use std::io::Write;
 use std::path::Path;
 use std::process::Command;
 use std::task::Context;
-use std::time::Instant;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, ensure};
 use serde_json::json;
@@ -29,6 +30,9 @@ pub const IN_FLIGHT_MAX: usize = 1 << 18;
 /// How much one pull reads back.
 const PULL_MESSAGES_MAX: usize = 10_000;
 const PULL_BYTES: usize = 4 << 20;
+
+const READ_BACKS_MAX: usize = 4;
+const CONSUMER_SETTLING: Duration = Duration::from_millis(200);
 
 pub fn start(plan: &Plan, dir: &Path) -> Result<Peer> {
     let mut processes = Processes::new(dir);
@@ -148,21 +152,36 @@ impl Caller for Client {
         Ok(())
     }
 
+    /// A new consumer may not be reachable yet, or may be on a replica that is behind. What is
+    /// really wrong is wrong each time.
     fn verify(&mut self, control: &Control) -> Result<u64> {
+        for _ in 1..READ_BACKS_MAX {
+            if let Ok(count) = self.read_back(control) {
+                return Ok(count);
+            }
+            control.check()?;
+        }
+        self.read_back(control)
+    }
+}
+
+impl Client {
+    fn read_back(&mut self, control: &Control) -> Result<u64> {
         let (client, kept) = (self.script.client, self.script.kept());
         let mut session = Session::connect(&self.address)?;
+        let name = format!("c{:x}", fastrand::u64(..));
         let config = json!({
-            "name": format!("c{client}"),
+            "name": name,
             "filter_subject": format!("b.{client}.*"),
             "ack_policy": "none",
             "num_replicas": 1,
             "mem_storage": true,
             "inactive_threshold": 60_000_000_000u64,
         });
-        let create = format!("$JS.API.CONSUMER.CREATE.b.c{client}");
+        let create = format!("$JS.API.CONSUMER.CREATE.b.{name}");
         let consumer = json!({ "stream_name": "b", "config": config });
-        // A replica that is behind may be given the consumer, so the count is the leader's.
         session.request(&create, &consumer)?;
+        thread::sleep(CONSUMER_SETTLING);
         let filter = json!({ "subjects_filter": format!("b.{client}.*") });
         if self.script.appends() {
             let info = session.request("$JS.API.STREAM.INFO.b", &filter)?;
@@ -179,7 +198,7 @@ impl Caller for Client {
             control.check()?;
             let indexes = first..kept.end.min(first + pull as u64);
             let next = json!({ "batch": indexes.end - first, "expires": 10_000_000_000u64 });
-            session.publish(&format!("$JS.API.CONSUMER.MSG.NEXT.b.c{client}"), &next)?;
+            session.publish(&format!("$JS.API.CONSUMER.MSG.NEXT.b.{name}"), &next)?;
             for index in indexes {
                 // The word that a pull has expired has no payload.
                 let message = Some(session.next_message()?).filter(|bytes| !bytes.is_empty());

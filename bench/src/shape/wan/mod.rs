@@ -1,7 +1,7 @@
 //! Round trips between regions, from a table as a spreadsheet saves it.
 //!
-//! A header names the regions, and each row starts with one. Half the table is enough. Titles, notes
-//! and blank rows or columns are passed over.
+//! A header names the regions, and each row starts with one. Half the table is enough. Titles, notes,
+//! totals and blank rows or columns are passed over.
 
 use std::fs::File;
 use std::io::Read;
@@ -9,6 +9,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+use crate::output;
 
 const PAPER: &str = include_str!("paper.csv");
 const FILE_BYTES_MAX: u64 = 1 << 20;
@@ -53,16 +55,48 @@ impl Wan {
         let start = start.context(
             "it has no header that names the regions, with a row of round trips for each below",
         )?;
-        Self::from_rows(&rows[start - 1].1, &rows[start..])
+        let (above, below) = rows.split_at(start);
+        // A title or a row of units may be above too, and names none of the rows.
+        let names_a_row = |name: &&String| below.iter().any(|(_, cells)| cells.contains(name));
+        let headers = above.iter().filter(|row| !has_numbers(row));
+        let header = headers.max_by_key(|(_, cells)| {
+            cells
+                .iter()
+                .filter(|it| !is_blank(it))
+                .filter(names_a_row)
+                .count()
+        });
+        Self::from_rows(&header.expect("one was found").1, below)
     }
 
     fn from_rows(header: &[String], rows: &[Row]) -> Result<Self> {
-        let corner = rows[0].1.iter().position(|cell| !cell.is_empty());
-        let corner = corner.expect("a row has cells");
-        let columns = header.get(corner + 1..).unwrap_or_default();
-        // A sheet that is printed in pages repeats its header.
-        let rows: Vec<_> = rows.iter().filter(|(_, cells)| cells != header).collect();
+        let is_name = |cell: &String| !is_blank(cell) && milliseconds(cell).is_err();
+        let corner = rows[0].1.iter().position(is_name);
+        let corner = corner.with_context(|| format!("line {} names no region", rows[0].0))?;
         let name_of = |cells: &[String]| cells.get(corner).cloned().unwrap_or_default();
+        // A sheet that is printed in pages repeats its header.
+        let is_region = |(_, cells): &&Row| cells != header && !is_summary(&name_of(cells));
+        let rows: Vec<_> = rows.iter().filter(is_region).collect();
+        // Nor is a column of remarks a region's: it has no number, and no row has its name.
+        let is_passed_over = |column: usize| {
+            let Some(name) = header.get(column).filter(|name| !name.is_empty()) else {
+                return column == corner;
+            };
+            let has_number =
+                |cells: &[String]| cells.get(column).is_some_and(|it| milliseconds(it).is_ok());
+            let mut rows = rows.iter();
+            column == corner
+                || is_summary(name)
+                || !rows.any(|(_, cells)| has_number(cells) || is_same(&name_of(cells), name))
+        };
+        let name = |(column, name): (usize, &String)| {
+            if is_passed_over(column) {
+                String::new()
+            } else {
+                name.clone()
+            }
+        };
+        let columns: Vec<_> = header.iter().enumerate().map(name).collect();
         let mut wan = Self {
             regions: Vec::new(),
             round_trip_ms: Vec::new(),
@@ -88,8 +122,8 @@ impl Wan {
 
         let mut given = vec![vec![None; count]; count];
         for (from, (line, cells)) in rows.iter().enumerate() {
-            let filled = cells.iter().skip(corner + 1).enumerate();
-            for (column, cell) in filled.filter(|(_, cell)| !is_blank(cell)) {
+            let filled = cells.iter().enumerate().filter(|(_, cell)| !is_blank(cell));
+            for (column, cell) in filled.filter(|(column, _)| !is_passed_over(*column)) {
                 let to = columns.get(column).and_then(|name| wan.place_of(name));
                 let to = to.with_context(|| format!("line {line}: no region heads {cell:?}"))?;
                 given[from][to] = Some(milliseconds(cell).with_context(|| format!("line {line}"))?);
@@ -122,8 +156,11 @@ fn decode(bytes: &[u8]) -> Result<String> {
         (None, [_, 0, ..]) => UTF_16LE,
         (None, [0, ..]) => UTF_16BE,
         _ if str::from_utf8(bytes).is_ok() => UTF_8,
-        // The numbers are the same in every code page, and a wrong guess shows in the names.
-        _ => WINDOWS_1252,
+        // The numbers are the same in every code page.
+        _ => {
+            output::warn("the file of --wan is not UTF-8; its names are read as Windows-1252");
+            WINDOWS_1252
+        }
     };
     let (text, malformed) = encoding.decode_with_bom_removal(bytes);
     ensure!(
@@ -162,6 +199,13 @@ fn has_numbers((_, cells): &Row) -> bool {
     filled(cells).skip(1).any(|cell| milliseconds(cell).is_ok())
 }
 
+fn is_summary(name: &str) -> bool {
+    let names = [
+        "total", "sum", "average", "avg", "mean", "median", "min", "max",
+    ];
+    names.contains(&name.to_lowercase().as_str())
+}
+
 fn is_blank(cell: &str) -> bool {
     let marks = ["", "-", "--", "–", "—", "x", "n/a", "na", "#n/a", "null"];
     marks.contains(&cell.to_lowercase().as_str())
@@ -186,62 +230,4 @@ fn milliseconds(cell: &str) -> Result<f64> {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    const PLAIN: &str = ",São Paulo,B,C\nSão Paulo,0,10.5,20\nB,10.5,0,30\nC,20,30,0\n";
-
-    #[test]
-    fn the_papers_regions_are_mirrored() {
-        let wan = Wan::load(Path::new("Paper")).unwrap();
-        assert_eq!(
-            wan.regions,
-            ["Oregon", "Ohio", "Ireland", "Canada", "Seoul"]
-        );
-        assert_eq!(wan.round_trip_ms[4], [123.0, 165.0, 232.0, 175.0, 0.0]);
-    }
-
-    #[test]
-    fn every_way_of_saving_a_table_reads_the_same() {
-        let expected = Wan {
-            regions: ["São Paulo", "B", "C"].map(String::from).into(),
-            round_trip_ms: [[0., 10.5, 20.], [10.5, 0., 30.], [20., 30., 0.]]
-                .map(Vec::from)
-                .into(),
-        };
-        let tabs = format!("\u{feff}{}", PLAIN.replace(',', "\t"));
-        let variants: [Vec<u8>; _] = [
-            PLAIN.into(),
-            PLAIN.replace('\n', "\r").into(),
-            format!("\u{feff}{}", PLAIN.replace('\n', "\r\n")).into(),
-            tabs.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-            WINDOWS_1252.encode(PLAIN).0.into(),
-            format!("sep=;\n{}", PLAIN.replace(',', ";").replace('.', ",")).into(),
-            "Round trips, May\n,,,\n,from \\ to,c,b,\n,São Paulo,20 ms,\"10,5\",\n\n\
-             ,B,0.03s,-,\nA note,,,\n,C,-,,"
-                .into(),
-        ];
-        for bytes in variants {
-            let text = String::from_utf8_lossy(&bytes);
-            assert_eq!(Wan::parse(&bytes).unwrap(), expected, "{text}");
-        }
-    }
-
-    #[test]
-    fn a_bad_table_is_refused_with_the_place() {
-        for (text, reason) in [
-            (String::new(), "no header"),
-            ("0,1\n1,0\n".into(), "no header"),
-            ("PK\x03\x04".into(), "workbook"),
-            (PLAIN.replace("0,30", "0,far"), "line 3: \"far\" is not"),
-            (PLAIN.replace("0,30", "0,-30"), "line 3: \"-30\" is not"),
-            (PLAIN.replace("0,30", "0,\"1,200\""), "1200 or 1.200"),
-            (PLAIN.replace("30", ""), "between \"B\" and \"C\""),
-            (PLAIN.replace("\nC", "\nb"), "line 4 repeats \"b\""),
-            (PLAIN.replace("30,0", "30,0,7"), "line 4: no region heads"),
-        ] {
-            let error = format!("{:#}", Wan::parse(text.as_bytes()).unwrap_err());
-            assert!(error.contains(reason), "{text}: {error}");
-        }
-    }
-}
+mod tests;

@@ -1,0 +1,101 @@
+//! Loading a cluster that is running already, and that has a user's data.
+
+use std::fs;
+use std::time::SystemTime;
+
+use rota_engine::local::{Launcher, LocalCluster, LocalOptions};
+use rota_wire::{Client, NodeId, Offset, ShardId};
+use serde_json::Value;
+
+use crate::support::{Bench, PATIENCE, PROGRAM, list, number, scratch};
+
+#[test]
+fn two_hosts_load_it_together_and_leave_the_users_data_alone() {
+    let (dir, mut launcher) = (scratch(), Launcher::new(PROGRAM));
+    launcher.leading_args.push("__rota".into());
+    let mut options = LocalOptions::new(launcher, dir.path());
+    options.shards = 2;
+    let cluster = LocalCluster::start(options).unwrap();
+    let user = Client::builder(&cluster.addresses())
+        .timeout(PATIENCE)
+        .connect()
+        .unwrap();
+    // These are names that the benchmark uses on a cluster of its own.
+    user.append("b0.0", "mine").wait().unwrap();
+    user.put("bhot", "mine").wait().unwrap();
+    let memory = || {
+        let through = Client::builder(&cluster.addresses())
+            .prefer_node(NodeId(1))
+            .timeout(PATIENCE);
+        let through = through.connect().unwrap();
+        [0, 1].map(ShardId).map(|shard| {
+            through.probe(shard).wait().unwrap();
+            through
+                .status(NodeId(1), shard)
+                .wait()
+                .unwrap()
+                .memory_bytes
+        })
+    };
+    let memory_before = memory();
+
+    let addr = format!("run --addr {}", cluster.client_address(NodeId(2)));
+    for (flags, reason) in [
+        ("--bandwidth 1gbit", "cannot impose --bandwidth"),
+        ("--protocol raft", "--protocol mencius"),
+        ("--kill 1", "cannot reach"),
+    ] {
+        let error = Bench::beside(&format!("{addr} {flags}"), &[]).error();
+        assert!(error.contains(reason), "{flags}: {error}");
+    }
+
+    let start = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() + 5;
+    let flags = format!(
+        "{addr} --workload ycsb --keys 600 --rate 100 --start-at @{start} --duration 2 --json"
+    );
+    let hosts = [(); 2]
+        .map(|()| Bench::beside(&flags, &[]))
+        .map(Bench::verified_report);
+    assert_eq!(memory(), memory_before);
+    assert_eq!(user.get("bhot").wait().unwrap().unwrap(), "mine");
+    Bench::beside(
+        &format!("{addr} --in-flight 6 --duration 100ms --json"),
+        &[],
+    )
+    .verified_report();
+    assert_eq!(
+        user.describe("b0.0").wait().unwrap().unwrap().end,
+        Offset(1)
+    );
+    assert_eq!(user.read("b0.0", Offset(0), 9).wait().unwrap().len(), 1);
+
+    let files = [0, 1].map(|host| {
+        let file = dir.path().join(format!("{host}.json"));
+        fs::write(&file, hosts[host].to_string()).unwrap();
+        file.display().to_string()
+    });
+    let output = Bench::beside(&format!("merge --json {}", files.join(" ")), &[]).finish();
+    let apart = |field| (number(&hosts[0][field]) - number(&hosts[1][field])).abs();
+    if !output.status.success() {
+        // A machine that is busy enough can hold one of them up.
+        assert!(
+            apart("started_unix_seconds") + apart("duration_seconds") > 0.2,
+            "{output:?}"
+        );
+        return assert!(String::from_utf8_lossy(&output.stderr).contains("shares only"));
+    }
+    let sum: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let each_rate = hosts.iter().map(|host| number(&host["ops_per_sec"]));
+    assert!(
+        (number(&sum["ops_per_sec"]) - each_rate.sum::<f64>()).abs() < 1.0,
+        "{sum:#}"
+    );
+    assert!(
+        sum["rate"] == 200 && sum["clients"] == 12 && sum["verified"] == true,
+        "{sum:#}"
+    );
+    let shards = list(&sum["per_node"])
+        .iter()
+        .map(|node| list(&node["shards"]).len());
+    assert!(shards.eq([2; 3]), "{sum:#}");
+}
