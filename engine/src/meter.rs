@@ -1,27 +1,35 @@
 //! Which stage a thread's processor time goes to.
 //!
-//! Code marks its stage with [`enter`], which as a rule only sets a thread-local. In a random sample
-//! of the rounds, from one turn of a shard to the next, each mark also reads the thread's CPU clock.
-//! Wall time would not do: on a shared core it holds other processes' work. A round that had one
-//! chance in `n` counts `n` times, and `n` is kept just high enough for the readings to stay within
-//! [`READINGS_SHARE`].
+//! Code marks its stage with [`enter`], which sets a thread-local. In a sampled round, from one turn
+//! of a shard to the next, each mark also reads the wall clock. That is cheap, and right for a short
+//! span. A long one may hold a sleep or another process's work, so it goes by the thread's CPU clock,
+//! which takes a system call.
+//!
+//! A round that had one chance in `n` of being sampled counts `n` times, and `n` is kept just high
+//! enough for the readings to stay within [`READINGS_SHARE`].
 //!
 //! Only the runtime begins rounds. So in the simulator a mark reads no clock, and nowhere does it
 //! change what a shard does.
 
 use std::cell::{Cell, RefCell};
 use std::hint::black_box;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rota_wire::{ShardId, Stage};
 use rustix::time::{ClockId, clock_gettime};
 
-/// The part of a thread's processor time that reading its clock may take.
-const READINGS_SHARE: f64 = 0.005;
+/// The part of a thread's processor time that reading the clocks may take.
+const READINGS_SHARE: f64 = 0.01;
 const WEIGHT_MAX: f64 = 1024.0;
 
+/// A thread that loses its core seldom gets it back within this time.
+const SHORT_SPAN_NS_MAX: f64 = 100_000.0;
+
+/// A reading of the CPU clock that takes longer than this has lost the core on the way.
+const READING_NS_MAX: f64 = 10_000.0;
+
 /// How much of a running mean the latest sample makes up.
-const SMOOTHING: f64 = 1.0 / 16.0;
+const SMOOTHING: f64 = 1.0 / 64.0;
 
 #[derive(Clone, Copy)]
 struct Account {
@@ -76,9 +84,9 @@ pub(crate) fn begin_round() {
             sampler.charge(ACCOUNT.get());
             sampler.end_sample();
         }
-        SAMPLING.set(sampler.rng.u32(..sampler.weight) == 0);
-        if SAMPLING.get() {
-            sampler.begin_sample();
+        let was_sampling = SAMPLING.replace(sampler.rng.u32(..sampler.weight) == 0);
+        if SAMPLING.get() && !was_sampling {
+            sampler.read_cpu(Instant::now());
         }
     });
 }
@@ -121,24 +129,33 @@ fn from_ns(ns: f64) -> Duration {
     Duration::from_nanos(ns as u64)
 }
 
-fn ns_since(start: Duration) -> f64 {
-    thread_cpu().saturating_sub(start).as_nanos() as f64
+fn to_ns(time: Duration) -> f64 {
+    time.as_nanos() as f64
 }
 
 /// Nanoseconds by stage, outside the kernel and in it.
 type Totals = [[f64; 2]; Stage::ALL.len()];
 
+/// What a round has cost in readings, and what its own work has.
+#[derive(Clone, Copy, Default)]
+struct Round {
+    readings_ns: f64,
+    work_ns: f64,
+}
+
 struct Sampler {
     rng: fastrand::Rng,
     /// One round in so many is sampled.
     weight: u32,
-    last_reading: Duration,
-    /// What a reading costs, and a mark that makes none.
-    reading_ns: f64,
-    mark_ns: f64,
-    /// The readings and the work of this round, and their running means.
-    round: (f64, f64),
-    mean_round: (f64, f64),
+    span_began: Instant,
+    /// The last reading of the CPU clock, and the short spans since.
+    cpu: Duration,
+    short_spans_ns: f64,
+    /// What a mark costs with a reading of the wall clock, and without.
+    timed_mark_ns: f64,
+    plain_mark_ns: f64,
+    round: Round,
+    mean_round: Round,
     own_ns: f64,
     samples: u64,
     totals: Vec<Totals>,
@@ -147,23 +164,35 @@ struct Sampler {
 impl Sampler {
     fn new() -> Self {
         const TRIALS: u32 = 256;
-        let cost_of = |trial: fn()| {
-            let start = thread_cpu();
-            (0..TRIALS).for_each(|_| trial());
-            ns_since(start) / f64::from(TRIALS)
+        let cost_of = |trial: &mut dyn FnMut()| {
+            let mut batch = || {
+                let start = Instant::now();
+                (0..TRIALS).for_each(|_| trial());
+                start.elapsed()
+            };
+            let mut batches = [(); 5].map(|()| batch());
+            batches.sort();
+            to_ns(batches[2]) / f64::from(TRIALS)
         };
-        Self {
+        let blank = |timed_mark_ns, plain_mark_ns| Self {
             rng: fastrand::Rng::new(),
             weight: 1,
-            last_reading: Duration::ZERO,
-            reading_ns: cost_of(|| _ = black_box(thread_cpu())),
-            mark_ns: cost_of(|| _ = black_box(switch(black_box(ACCOUNT.get())))),
-            round: (0.0, 0.0),
-            mean_round: (0.0, 0.0),
+            span_began: Instant::now(),
+            cpu: thread_cpu(),
+            short_spans_ns: 0.0,
+            timed_mark_ns,
+            plain_mark_ns,
+            round: Round::default(),
+            mean_round: Round::default(),
             own_ns: 0.0,
             samples: 0,
             totals: Vec::new(),
-        }
+        };
+        let mut scratch = blank(0.0, 0.0);
+        blank(
+            cost_of(&mut || black_box(&mut scratch).charge(ACCOUNT.get())),
+            cost_of(&mut || _ = black_box(switch(black_box(ACCOUNT.get())))),
+        )
     }
 
     fn totals_of(&mut self, shard: ShardId) -> &mut Totals {
@@ -174,35 +203,44 @@ impl Sampler {
         &mut self.totals[index]
     }
 
-    /// Two readings in a row show what one costs under the present load.
-    fn begin_sample(&mut self) {
-        let first = thread_cpu();
-        self.last_reading = thread_cpu();
-        let cost_ns = self.last_reading.saturating_sub(first).as_nanos() as f64;
-        // An interrupt between the two says nothing about readings.
-        self.reading_ns += SMOOTHING * (cost_ns.min(4.0 * self.reading_ns + 1.0) - self.reading_ns);
-        self.round = (2.0, 0.0);
+    /// Begins a span, and says how much processor time no short span has accounted for.
+    fn read_cpu(&mut self, now: Instant) -> f64 {
+        let before = std::mem::replace(&mut self.cpu, thread_cpu());
+        self.span_began = Instant::now();
+        let cost_ns = to_ns(self.span_began - now).min(READING_NS_MAX);
+        self.round.readings_ns += cost_ns;
+        self.own_ns += cost_ns;
+        to_ns(self.cpu.saturating_sub(before)) - std::mem::take(&mut self.short_spans_ns) - cost_ns
     }
 
     fn charge(&mut self, account: Account) {
-        let now = thread_cpu();
-        let span = now.saturating_sub(std::mem::replace(&mut self.last_reading, now));
-        let work_ns = (span.as_nanos() as f64 - self.reading_ns).max(0.0);
-        self.round = (self.round.0 + 1.0, self.round.1 + work_ns);
-        let weighted_ns = work_ns * f64::from(self.weight);
+        let now = Instant::now();
+        let mut span_ns = to_ns(now - std::mem::replace(&mut self.span_began, now));
+        // Between the stages the thread may have slept, however briefly.
+        let may_sleep = account.stage == Stage::Executor && span_ns > READING_NS_MAX;
+        if may_sleep || span_ns > SHORT_SPAN_NS_MAX {
+            span_ns = span_ns.min(self.read_cpu(now));
+        } else {
+            self.short_spans_ns += span_ns;
+        }
+        let (work_ns, weight) = (
+            (span_ns - self.timed_mark_ns).max(0.0),
+            f64::from(self.weight),
+        );
+        self.round.readings_ns += self.timed_mark_ns;
+        self.round.work_ns += work_ns;
+        self.own_ns += self.timed_mark_ns + weight * self.plain_mark_ns;
         let stage = &mut self.totals_of(SHARD.get())[account.stage as usize];
-        stage[usize::from(account.in_kernel)] += weighted_ns;
+        stage[usize::from(account.in_kernel)] += weight * work_ns;
     }
 
     fn end_sample(&mut self) {
-        let (readings, work_ns) = self.round;
-        self.samples += 1;
-        self.own_ns += readings * (self.reading_ns + f64::from(self.weight) * self.mark_ns);
-        let (mean_readings, mean_work_ns) = &mut self.mean_round;
-        *mean_readings += SMOOTHING * (readings - *mean_readings);
-        *mean_work_ns += SMOOTHING * (work_ns - *mean_work_ns);
-        let share = *mean_readings * self.reading_ns / mean_work_ns.max(1.0);
+        let (round, mean) = (std::mem::take(&mut self.round), &mut self.mean_round);
+        mean.readings_ns += SMOOTHING * (round.readings_ns - mean.readings_ns);
+        mean.work_ns += SMOOTHING * (round.work_ns - mean.work_ns);
+        let share = mean.readings_ns / mean.work_ns.max(1.0);
         self.weight = (share / READINGS_SHARE).ceil().clamp(1.0, WEIGHT_MAX) as u32;
+        self.samples += 1;
     }
 }
 

@@ -14,8 +14,10 @@ const GROWTH_MIN: f64 = 1.1;
 const QUEUED_CALLS_MIN: usize = 256;
 const QUEUED_P50_US_MIN: f64 = 50_000.0;
 
-/// With a median over this, four times the load would run into the calls' deadline.
-const P50_US_MAX: f64 = 4_000_000.0;
+/// A step must last several times as long as its calls, or it counts one burst of answers or none.
+/// So it is the last once its median is this much of its time, and mostly spent in a queue.
+const P50_SHARE_MAX: f64 = 0.2;
+const QUEUED_P50_GROWTH: f64 = 2.5;
 
 #[derive(Clone, Debug)]
 pub enum Ladder {
@@ -26,6 +28,7 @@ pub enum Ladder {
         first: usize,
         factor: usize,
         most: usize,
+        p50_us_max: f64,
     },
 }
 
@@ -47,18 +50,20 @@ impl Ladder {
             first,
             factor,
             most: most.min(plan.system.in_flight_max(plan)).max(first),
+            p50_us_max: P50_SHARE_MAX * plan.duration.as_secs_f64().clamp(1.0, 15.0) * 1e6,
         }
     }
 
     /// The load after steps with these throughputs and median latencies, if there is to be one.
     pub fn next(&self, steps: &[(f64, f64)]) -> Option<Load> {
-        let (first, factor, most) = match *self {
+        let (first, factor, most, p50_us_max) = match *self {
             Self::Given(ref loads) => return loads.get(steps.len()).copied(),
             Self::Rising {
                 first,
                 factor,
                 most,
-            } => (first, factor, most),
+                p50_us_max,
+            } => (first, factor, most, p50_us_max),
         };
         let calls_at = |step: usize| first.saturating_mul(factor.pow(step as u32)).min(most);
         let is_flat = |step: usize| {
@@ -69,7 +74,8 @@ impl Ladder {
             let (calls, p50_us) = (calls_at(last), steps[last].1);
             let is_queued = calls >= QUEUED_CALLS_MIN && p50_us >= QUEUED_P50_US_MIN;
             let has_peaked = is_flat(last) && (is_queued || is_flat(last - 1));
-            if has_peaked || calls == most || p50_us > P50_US_MAX {
+            let is_slow = p50_us > p50_us_max.max(QUEUED_P50_GROWTH * steps[0].1);
+            if has_peaked || is_slow || calls == most {
                 return None;
             }
         }
@@ -110,6 +116,8 @@ mod tests {
         assert_eq!(climb("", capped(10e3)), [1, 4, 16, 64, 256]);
         assert_eq!(climb("", capped(200e3)), [1, 4, 16, 64, 256, 1024, 4096]);
         assert_eq!(climb("--size 2MiB", capped(1e9)), [1, 4, 16, 32]);
+        let crawling = |calls| 100.0 * (calls as f64).powf(0.25);
+        assert_eq!(climb("--duration 1", crawling), [1, 4, 16, 64]);
     }
 
     #[test]

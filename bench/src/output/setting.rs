@@ -35,6 +35,13 @@ pub fn warnings(reports: &[Report]) -> Vec<String> {
                 report.duration_seconds
             ));
         }
+        if report.latency_us.p50 / 1e6 > report.duration_seconds / 2.0 {
+            warnings.push(format!(
+                "{title}, with {}: a call takes over half of the measured time, so the throughput is \
+                 rough; raise --duration",
+                report.settings.load
+            ));
+        }
         if report.unsent > 0 {
             warnings.push(format!(
                 "{title} fell behind its rate: {} calls were never made, and its latencies are lower bounds",

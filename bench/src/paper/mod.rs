@@ -211,7 +211,7 @@ fn plan(
     let ladder = match bound {
         Bound::Users => Ladder::only(Load::InFlight(users.into())),
         Bound::Cpu => Ladder::rising(2500, &plan),
-        Bound::Links => Ladder::rising(250, &plan),
+        Bound::Links => Ladder::rising_by(2, 250, &plan),
     };
     Ok((plan, ladder))
 }
