@@ -172,3 +172,39 @@ fn a_leader_makes_way_for_a_peer_that_has_its_lost_record() {
         });
     }
 }
+
+/// Two nodes are damaged, so something must give. It must not be the write that only the leader still has.
+#[test]
+fn a_leader_does_not_make_way_for_peers_that_have_lost_a_write() {
+    without_ending("", |cluster| {
+        cluster.run("kill node=3; wait 1000; append node=1 s needle; put node=1 k last-write");
+        cluster.run("deliver from=1 to=2 count=1; deliver from=1 to=2; deliver from=2 to=1");
+        cluster.run("kill node=2; stop node=1");
+        cluster.damage(1, "needle");
+        cluster.damage(2, "last-write");
+        (1..=3).for_each(|node| cluster.world().doom(NodeId(node)));
+        cluster.run("restart; read node=1 s; get node=2 k; get node=3 k");
+        cluster.until(15_000, "node 1 to stop", |cluster| {
+            cluster.stopped(1).is_some()
+        });
+    });
+}
+
+/// A power cut keeps a new term's entries and loses its promise. The node then acknowledges under that term.
+#[test]
+fn a_term_that_was_recovered_from_the_log_outlives_damage_to_the_log() {
+    for seed in 0..12 {
+        on_each(
+            &format!("protocol=raft,multi-paxos seed={seed}"),
+            |cluster| {
+                cluster.run("append node=1 s first; await 1000; wait 100; hold-disk node=3");
+                cluster.run("campaign node=2 lane=0; settle; append node=2 s second; settle");
+                cluster.run(&format!("step-disk node=3 count={}", 1 + seed % 3));
+                cluster.run(
+                    "crash node=3; release-disk node=3; restart node=3; wait 200; kill node=3",
+                );
+                cluster.damage(3, "first");
+            },
+        );
+    }
+}
