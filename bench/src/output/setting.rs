@@ -55,7 +55,8 @@ pub fn warnings(reports: &[Report]) -> Vec<String> {
 /// A line for each way in which the curves were set up.
 pub fn of_section(curves: &[Curve]) -> Vec<Block> {
     let mut blocks = Vec::new();
-    let parts: [(&str, fn(&Curve) -> String); _] = [
+    type Describe = fn(&Curve) -> String;
+    let parts: [(&str, Describe); _] = [
         ("settings", settings),
         ("shaping", shaping),
         ("placement", |curve| {

@@ -89,8 +89,11 @@ fn malformed_bytes_close_their_own_connection_and_no_more(mode: Mode) {
         (peer_port, Role::Peer, Role::Client),
     ] {
         let good = preamble(role, &settings.name, 0);
-        assert_refused(port, &[b"GET / HTTP/1.1\r\n\r\n"], "not Rota's protocol");
-        assert_refused(port, &[&random_bytes(10_000)], "not Rota's protocol");
+        // On the client port, what is not the native protocol is taken for Redis's.
+        if role == Role::Peer {
+            assert_refused(port, &[b"GET / HTTP/1.1\r\n\r\n"], "not Rota's protocol");
+            assert_refused(port, &[&random_bytes(10_000)], "not Rota's protocol");
+        }
         assert_refused(port, &[&good[..20], b"oops"], "checksum");
         assert_refused(port, &[&preamble(role, "other", 0)], "another cluster");
         assert_refused(port, &[&preamble(role, &settings.name, 1)], "no shard 1");

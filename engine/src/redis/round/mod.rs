@@ -11,6 +11,9 @@ use crate::redis::table::{ADD_MANY, GET_EACH, Keys, Spec, Spread};
 use crate::redis::words::{CROSS_SHARD, Result, Words, ensure};
 use crate::redis::{Replies, Version};
 
+/// Commands that a shard runs as one.
+type Procedure<'a> = Command<'a, Vec<&'a [u8]>>;
+
 /// A round takes no more commands beyond these. With one more of the largest, each shard's share still
 /// fits in a batch.
 const COMMANDS_MAX: usize = 1024;
@@ -145,7 +148,7 @@ impl Round {
     /// Sends a transaction. `local` says which of its commands have their replies in [`Self::local`].
     pub(super) fn transaction(
         &mut self,
-        remote: Option<(ShardId, Command<'_, Vec<&[u8]>>, bool)>,
+        remote: Option<(ShardId, Procedure<'_>, bool)>,
         local: Vec<bool>,
     ) {
         let part = remote.map(|(shard, command, writes)| self.push_command(shard, command, writes));

@@ -33,8 +33,11 @@ impl Target {
                 seeds: sockets::batch_seeds,
                 run: sockets::batch,
             },
-            "redis" => Self { seeds: redis::seeds, run: redis::converse },
-"segments" => in_directory(directories::log),
+            "redis" => Self {
+                seeds: redis::seeds,
+                run: redis::converse,
+            },
+            "segments" => in_directory(directories::log),
             "index" => in_directory(|edits| directories::shard(Part::Index, edits)),
             "snapshots" => in_directory(|edits| directories::shard(Part::Snapshot, edits)),
             "records" => in_directory(|edits| directories::shard(Part::Record, edits)),

@@ -48,29 +48,52 @@ fn run(mut round: Round, shards: &mut [[Store; 2]]) -> Replies {
     for request in round.take_requests() {
         let [holder, other] = &mut shards[usize::from(request.shard.0)];
         let mut replies = [Replies::new(request.version, request.commands.commands())];
-        let origin = Origin::Session { session: SessionId(1), sequence: 0, answered: 0 };
+        let origin = Origin::Session {
+            session: SessionId(1),
+            sequence: 0,
+            answered: 0,
+        };
         let batch = Batch::validate(request.commands.finish(origin).blob().clone()).unwrap();
         if request.writes {
-            let position = Position { slot: Slot::default(), batch: 0 };
+            let position = Position {
+                slot: Slot::default(),
+                batch: 0,
+            };
             holder.apply_with_replies(position, 5000, &batch, &mut |_, _| {}, &mut replies);
-            other.apply(position, 5000, &batch, &mut |appended, _| assert!(appended.is_possible()));
+            other.apply(position, 5000, &batch, &mut |appended, _| {
+                assert!(appended.is_possible())
+            });
         }
         let [replies] = replies;
-        results.push(Ok(if request.writes { replies } else { answer(holder, 5000, &batch, replies).unwrap() }));
+        results.push(Ok(if request.writes {
+            replies
+        } else {
+            answer(holder, 5000, &batch, replies).unwrap()
+        }));
     }
     round.assemble(results)
 }
 
 /// Says whether no command was refused.
 pub fn converse(input: &[u8]) -> bool {
-    let site = Cluster(ClusterSettings::new("fuzzed", vec![Member::new(NodeId(1), "node:1")], 2).unwrap());
+    let site =
+        Cluster(ClusterSettings::new("fuzzed", vec![Member::new(NodeId(1), "node:1")], 2).unwrap());
     let mut shards = [(); 2].map(|()| [1, 2].map(|seed| Store::new(seed, 20_000)));
-    shards.iter_mut().flatten().for_each(|store| store.advance(5000));
-    let (mut conversation, input) = (Conversation::new(Profile::default()), [SETUP.as_bytes(), input].concat());
+    shards
+        .iter_mut()
+        .flatten()
+        .for_each(|store| store.advance(5000));
+    let (mut conversation, input) = (
+        Conversation::new(Profile::default()),
+        [SETUP.as_bytes(), input].concat(),
+    );
     let (mut rest, mut accepted) = (&input[..], true);
     loop {
         let (round, then) = conversation.next_round(&mut rest, &site);
-        accepted &= !run(round, &mut shards).bytes().windows(4).any(|bytes| bytes == b"-ERR");
+        accepted &= !run(round, &mut shards)
+            .bytes()
+            .windows(4)
+            .any(|bytes| bytes == b"-ERR");
         match then {
             Then::GoOn => {}
             Then::Run(procedure) => drop(run(procedure.round(&site.0), &mut shards)),

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use rota_engine::shard::{Now, Output, Shard, ShardConfig, ShardError};
 use rota_storage::{Disk, LogConfig, MemoryDisk, Recovery};
-use rota_wire::protocol::{Batch, BatchBuilder, Command, GroupAction, Origin, RecordKind, SessionId};
+use rota_wire::protocol::{
+    Batch, BatchBuilder, Command, GroupAction, Origin, RecordKind, SessionId,
+};
 use rota_wire::{Offset, Retention};
 
 const STREAMS: [&[u8]; 3] = [b"a", b"b", b"c"];
@@ -88,8 +90,14 @@ pub fn writes(session: SessionId, sequence: u64) -> Batch {
         consumer: b"c",
         action: match turn % 3 {
             0 => GroupAction::Create { from: None },
-            1 => GroupAction::Deliver { limit: 2, idle_ms: Some(900) },
-            _ => GroupAction::Acknowledge { from: Offset(0), to: Offset(sequence / 2) },
+            1 => GroupAction::Deliver {
+                limit: 2,
+                idle_ms: Some(900),
+            },
+            _ => GroupAction::Acknowledge {
+                from: Offset(0),
+                to: Offset(sequence / 2),
+            },
         },
     });
     builder.finish(Origin::Session {
@@ -104,7 +112,7 @@ pub fn reads(id: u64) -> Batch {
     builder.push(Command::Get { key: b"k\0" });
     for stream in STREAMS {
         builder.push(Command::Describe { stream });
-builder.push(Command::Groups { stream });
+        builder.push(Command::Groups { stream });
         builder.push(Command::Seek {
             stream,
             time_ms: 700 * (id % 10),

@@ -44,8 +44,16 @@ impl fmt::Display for Reply {
             Self::Line(mark, text) => write!(f, "{mark}{text}"),
             Self::String(bytes) => write!(f, "{}", bytes.escape_ascii()),
             Self::List(mark, items) => {
-                let mark = if *mark == '*' { String::new() } else { mark.to_string() };
-                write!(f, "{mark}[{}]", Vec::from_iter(items.iter().map(Self::to_string)).join(" "))
+                let mark = if *mark == '*' {
+                    String::new()
+                } else {
+                    mark.to_string()
+                };
+                write!(
+                    f,
+                    "{mark}[{}]",
+                    Vec::from_iter(items.iter().map(Self::to_string)).join(" ")
+                )
             }
         }
     }
@@ -82,7 +90,11 @@ impl Redis {
     /// Sends commands, parted by semicolons, in one write.
     #[track_caller]
     pub fn send(&mut self, commands: &str) -> usize {
-        let commands = Vec::from_iter(commands.split(';').map(|command| encode(&Vec::from_iter(command.split_whitespace()))));
+        let commands = Vec::from_iter(
+            commands
+                .split(';')
+                .map(|command| encode(&Vec::from_iter(command.split_whitespace()))),
+        );
         self.write(&commands.concat());
         commands.len()
     }
@@ -114,7 +126,10 @@ impl Redis {
     pub fn try_reply(&mut self) -> io::Result<Reply> {
         let mut line = Vec::new();
         self.0.read_until(b'\n', &mut line)?;
-        let line = String::from_utf8_lossy(line.strip_suffix(b"\r\n").ok_or(io::ErrorKind::UnexpectedEof)?);
+        let line = String::from_utf8_lossy(
+            line.strip_suffix(b"\r\n")
+                .ok_or(io::ErrorKind::UnexpectedEof)?,
+        );
         let (mark, rest) = (char::from(line.as_bytes()[0]), &line[1..]);
         Ok(match (mark, rest.parse::<usize>()) {
             ('$' | '=', Ok(length)) => {
@@ -135,6 +150,8 @@ impl Redis {
     #[track_caller]
     pub fn await_blocked(&mut self, count: usize) {
         let wanted = format!("blocked_clients:{count}\r\n");
-        eventually(&wanted, || self.call("info clients").text().contains(&wanted));
+        eventually(&wanted, || {
+            self.call("info clients").text().contains(&wanted)
+        });
     }
 }

@@ -17,21 +17,32 @@ fn pipelined_commands_apply_once_and_in_order_while_the_other_nodes_fail(mode: M
     const DEPTH: usize = 20;
     let sandbox = Sandbox::new();
     let mut cluster = sandbox.cluster(mode, 3, 2);
-    let (mut redis, done, stop) = (Redis::at(&cluster, 3), AtomicUsize::new(0), AtomicBool::new(false));
+    let (mut redis, done, stop) = (
+        Redis::at(&cluster, 3),
+        AtomicUsize::new(0),
+        AtomicBool::new(false),
+    );
     thread::scope(|scope| {
         let writer = scope.spawn(|| {
             // The bound ends the thread even if the test has failed.
             for round in (0..100_000).take_while(|_| !stop.load(Relaxed)) {
                 let numbers = round * DEPTH + 1..=(round + 1) * DEPTH;
-                let commands = numbers.clone().map(|n| format!("INCR n; GET n; XADD log 0-* n {n}; XLEN log"));
+                let commands = numbers
+                    .clone()
+                    .map(|n| format!("INCR n; GET n; XADD log 0-* n {n}; XLEN log"));
                 let replies = numbers.map(|n| format!(":{n}; {n}; 0-{n}; :{n}"));
-                assert_eq!(redis.run(&Vec::from_iter(commands).join(";")), Vec::from_iter(replies).join("; "));
+                assert_eq!(
+                    redis.run(&Vec::from_iter(commands).join(";")),
+                    Vec::from_iter(replies).join("; ")
+                );
                 done.fetch_add(DEPTH, Relaxed);
             }
         });
         let progress = || {
             let goal = done.load(Relaxed) + 3 * DEPTH;
-            eventually("commands are answered", || done.load(Relaxed) >= goal || writer.is_finished());
+            eventually("commands are answered", || {
+                done.load(Relaxed) >= goal || writer.is_finished()
+            });
         };
         for node in [1, 2].map(NodeId) {
             progress();
@@ -50,7 +61,10 @@ fn pipelined_commands_apply_once_and_in_order_while_the_other_nodes_fail(mode: M
         stop.store(true, Relaxed);
     });
     let total = done.into_inner();
-    assert_eq!(Redis::at(&cluster, 1).run("GET n; XLEN log"), format!("{total}; :{total}"));
+    assert_eq!(
+        Redis::at(&cluster, 1).run("GET n; XLEN log"),
+        format!("{total}; :{total}")
+    );
     cluster.stop().unwrap();
 }
 
@@ -65,7 +79,10 @@ fn a_consumer_group_carries_on_after_a_snapshot_and_a_failover(mode: Mode) {
     redis.send(blocked);
     other.await_blocked(1);
     other.run("MULTI; XADD s 1-1 f a; XADD s 1-2 f b; XADD s 1-3 f c; EXEC");
-    assert_eq!(redis.reply().to_string(), "[[s [[1-1 [f a]] [1-2 [f b]] [1-3 [f c]]]]]");
+    assert_eq!(
+        redis.reply().to_string(),
+        "[[s [[1-1 [f a]] [1-2 [f b]] [1-3 [f c]]]]]"
+    );
     assert_eq!(
         redis.run("XACK s g 1-1 1-3; XREADGROUP GROUP g ann STREAMS t s > 0; XREADGROUP GROUP g bob STREAMS s >"),
         ":2; [[t [[1-1 [f t]]]] [s [[1-2 [f b]]]]]; *-1"
@@ -77,14 +94,27 @@ fn a_consumer_group_carries_on_after_a_snapshot_and_a_failover(mode: Mode) {
     }
     (1..=3).for_each(|node| cluster.restart(NodeId(node)).unwrap());
     cluster.wait_ready().unwrap();
-    let status = client_of(&cluster, NodeId(3)).status(NodeId(3), ShardId(0)).wait().unwrap();
+    let status = client_of(&cluster, NodeId(3))
+        .status(NodeId(3), ShardId(0))
+        .wait()
+        .unwrap();
     assert_eq!(status.snapshots_installed, 1);
     cluster.kill(NodeId(1));
     let mut redis = Redis::at(&cluster, 3);
     assert_eq!(
-        redis.run("XREADGROUP GROUP g bob STREAMS s >; XPENDING s g; XAUTOCLAIM s g bob 0 -; XLEN s"),
+        redis.run(
+            "XREADGROUP GROUP g bob STREAMS s >; XPENDING s g; XAUTOCLAIM s g bob 0 -; XLEN s"
+        ),
         "*-1; [:1 1-2 1-2 [[ann 1]]]; [0-0 [[1-2 [f b]]] []]; :3"
     );
     let consumers = redis.call("XINFO CONSUMERS s g");
-    assert_eq!(Vec::from_iter(consumers.list().iter().map(|consumer| consumer.list()[1].text())), ["ann", "bob"]);
+    assert_eq!(
+        Vec::from_iter(
+            consumers
+                .list()
+                .iter()
+                .map(|consumer| consumer.list()[1].text())
+        ),
+        ["ann", "bob"]
+    );
 }

@@ -21,7 +21,10 @@ fn malformed_requests_get_the_protocol_error_after_the_earlier_replies() {
         let mut redis = Redis::at(&cluster, 1);
         redis.write(&[b"SET k v\r\n", bytes].concat());
         assert_eq!(redis.reply().to_string(), "+OK");
-        assert_eq!(redis.reply().to_string(), format!("-ERR Protocol error: {problem}"));
+        assert_eq!(
+            redis.reply().to_string(),
+            format!("-ERR Protocol error: {problem}")
+        );
         assert!(redis.try_reply().is_err());
     }
     let mut browser = Redis::at(&cluster, 1);
@@ -30,16 +33,39 @@ fn malformed_requests_get_the_protocol_error_after_the_earlier_replies() {
 
     let mut redis = Redis::at(&cluster, 1);
     let forged = redis.call_with(&[b"no\r\n+OK", b"x"]).to_string();
-    assert_eq!(forged, "-ERR unknown command 'no  +OK', with args beginning with: 'x' ");
-    assert!(redis.call_with(&[b"SET", &[b'k'; 1025], b"v"]).text().contains("over the limit of 1024"));
+    assert_eq!(
+        forged,
+        "-ERR unknown command 'no  +OK', with args beginning with: 'x' "
+    );
+    assert!(
+        redis
+            .call_with(&[b"SET", &[b'k'; 1025], b"v"])
+            .text()
+            .contains("over the limit of 1024")
+    );
     let largest = random_bytes(RECORD_BYTES_MAX);
-    assert!(redis.call_with(&[b"XADD", b"s", b"*", b"f", &largest]).text().contains("over the limit"));
+    assert!(
+        redis
+            .call_with(&[b"XADD", b"s", b"*", b"f", &largest])
+            .text()
+            .contains("over the limit")
+    );
     redis.call_with(&[b"SET", b"k", &largest]);
     assert!(redis.call("GET k") == Reply::String(largest.clone()));
     redis.run("MULTI");
     let queued = [(); 3].map(|()| redis.call_with(&[b"SET", b"q", &largest[1000..]]).text());
-    assert_eq!(queued[1..], ["QUEUED", "ERR the transaction is over the limit of 8388608 bytes"]);
-    assert!(redis.run("EXEC; EXISTS q").ends_with("previous errors.; :0"));
+    assert_eq!(
+        queued[1..],
+        [
+            "QUEUED",
+            "ERR the transaction is over the limit of 8388608 bytes"
+        ]
+    );
+    assert!(
+        redis
+            .run("EXEC; EXISTS q")
+            .ends_with("previous errors.; :0")
+    );
     cluster.stop().unwrap();
 }
 
@@ -68,10 +94,18 @@ fn at_the_limit_in_memory_only_what_would_add_to_it_is_refused() {
     let mut redis = Redis::at(&cluster, 1);
     redis.run("XADD s 1-1 f v; XADD s 1-2 f v; XGROUP CREATE s g 0; XREADGROUP GROUP g c COUNT 1 STREAMS s >");
     redis.call_with(&[b"SET", b"large", &[0; 1 << 20]]);
-    for refused in ["SET k v", "XADD s * f v", "XREADGROUP GROUP g c STREAMS s >"] {
+    for refused in [
+        "SET k v",
+        "XADD s * f v",
+        "XREADGROUP GROUP g c STREAMS s >",
+    ] {
         assert!(redis.run(refused).starts_with("-OOM"), "{refused}");
     }
-    assert!(redis.run("MULTI; DEL s; INCR n; EXEC").contains("-EXECABORT Transaction discarded because of: OOM"));
+    assert!(
+        redis
+            .run("MULTI; DEL s; INCR n; EXEC")
+            .contains("-EXECABORT Transaction discarded because of: OOM")
+    );
     assert_eq!(
         redis.run("XREADGROUP GROUP g c STREAMS s 0; XACK s g 1-1; DEL large; SET k v"),
         "[[s [[1-1 [f v]]]]]; :1; :1; +OK"

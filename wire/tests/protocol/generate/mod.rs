@@ -60,10 +60,15 @@ impl Owned {
                 grounds,
             },
             Self::Refused(name) => Command::Refused { name, count: 1 },
-            &Self::Group(ref stream, [ref group, ref consumer], action) => Command::Group { stream, group, consumer, action },
-&Self::Redis(ref key, grows, ref words) => Command::Redis { key, grows, words },
-Self::Groups(stream) => Command::Groups { stream },
-Self::Get(key) => Command::Get { key },
+            &Self::Group(ref stream, [ref group, ref consumer], action) => Command::Group {
+                stream,
+                group,
+                consumer,
+                action,
+            },
+            &Self::Redis(ref key, grows, ref words) => Command::Redis { key, grows, words },
+            Self::Groups(stream) => Command::Groups { stream },
+            Self::Get(key) => Command::Get { key },
             Self::Describe(stream) => Command::Describe { stream },
             &Self::Read(ref stream, from, limit, wait) => Command::Read {
                 stream,
@@ -95,10 +100,17 @@ Self::Get(key) => Command::Get { key },
                     before, grounds, ..
                 } => Self::Expire(name, before, grounds),
                 Command::Refused { .. } => Self::Refused(name),
-                Command::Group { group, consumer, action, .. } => Self::Group(name, [group, consumer].map(own), action),
-Command::Redis { grows, words, .. } => Self::Redis(name, grows, words.map(own).collect()),
-Command::Groups { .. } => Self::Groups(name),
-Command::Get { .. } => Self::Get(name),
+                Command::Group {
+                    group,
+                    consumer,
+                    action,
+                    ..
+                } => Self::Group(name, [group, consumer].map(own), action),
+                Command::Redis { grows, words, .. } => {
+                    Self::Redis(name, grows, words.map(own).collect())
+                }
+                Command::Groups { .. } => Self::Groups(name),
+                Command::Get { .. } => Self::Get(name),
                 Command::Describe { .. } => Self::Describe(name),
                 Command::Read {
                     from, limit, wait, ..
@@ -146,6 +158,16 @@ fn expiry() -> impl Strategy<Value = Owned> {
         .prop_map(|(stream, before, grounds)| Owned::Expire(stream, before, grounds))
 }
 
+fn group_action() -> impl Strategy<Value = GroupAction> {
+    prop_oneof![
+        option::of(offset()).prop_map(|from| GroupAction::Create { from }),
+        Just(GroupAction::Delete),
+        any::<(u32, Option<u64>)>()
+            .prop_map(|(limit, idle_ms)| GroupAction::Deliver { limit, idle_ms }),
+        (offset(), offset()).prop_map(|(from, to)| GroupAction::Acknowledge { from, to }),
+    ]
+}
+
 pub fn write() -> impl Strategy<Value = Owned> {
     prop_oneof![
         5 => (name(), option::weighted(0.2, offset()), vec(item(), 0..4))
@@ -157,6 +179,10 @@ pub fn write() -> impl Strategy<Value = Owned> {
         1 => (name(), offset()).prop_map(|(stream, before)| Owned::Trim(stream, before)),
         1 => (name(), retention()).prop_map(|(stream, retention)| Owned::Retain(stream, retention)),
         1 => name().prop_map(Owned::Refused),
+        1 => (name(), [name(), name()], group_action())
+            .prop_map(|(stream, names, action)| Owned::Group(stream, names, action)),
+        1 => (name(), any::<bool>(), vec(item(), 1..4))
+            .prop_map(|(key, grows, words)| Owned::Redis(key, grows, words)),
     ]
 }
 
@@ -164,6 +190,7 @@ fn read(wait: bool) -> impl Strategy<Value = Owned> {
     prop_oneof![
         name().prop_map(Owned::Get),
         name().prop_map(Owned::Describe),
+        name().prop_map(Owned::Groups),
         (name(), offset(), any::<u32>())
             .prop_map(move |(stream, from, limit)| Owned::Read(stream, from, limit, wait)),
         (name(), any::<u64>()).prop_map(|(stream, time_ms)| Owned::Seek(stream, time_ms)),
