@@ -154,6 +154,8 @@ pub(super) fn as_stream(row: &Row) -> Result<&Stream> {
 pub(crate) struct Audience<'a> {
     replies: &'a mut [Replies],
     at: usize,
+    /// What the replies before that weigh.
+    earlier_weight: usize,
     nobody: Replies,
 }
 
@@ -162,18 +164,21 @@ impl<'a> Audience<'a> {
         Self {
             replies,
             at: 0,
+            earlier_weight: 0,
             nobody: Replies::muted(),
         }
     }
 
     pub fn next(&mut self) -> &mut Replies {
         while self.replies.get(self.at).is_some_and(Replies::is_complete) {
+            self.earlier_weight += self.replies[self.at].weight();
             self.at += 1;
         }
         let Some(replies) = self.replies.get_mut(self.at) else {
             return &mut self.nobody;
         };
         replies.owed -= 1;
+        replies.crowded |= self.earlier_weight > super::WEIGHT_MAX;
         replies
     }
 }

@@ -30,6 +30,7 @@ pub(crate) use dispatch::{Audience, apply};
 pub use procedure::Procedure;
 pub(crate) use procedure::Progress;
 pub use profile::{Figures, Profile, Site};
+pub(crate) use replies::WEIGHT_MAX;
 pub(crate) use replies::{Entries, Insert};
 pub use replies::{Replies, Version};
 pub use round::{Request, Round};

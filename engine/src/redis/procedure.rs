@@ -82,6 +82,15 @@ impl Procedure {
         }))
     }
 
+    /// About how much memory it takes, with its words as the parser has them.
+    pub fn weight(&self) -> usize {
+        let found = match &self.stage {
+            Stage::Scan { found, .. } => found.bytes().len(),
+            _ => 0,
+        };
+        found + self.words.iter().map(|word| word.len() + 96).sum::<usize>()
+    }
+
     /// What to ask next.
     pub fn round(&self, settings: &ClusterSettings) -> Round {
         let (mut round, mut words) = (

@@ -18,7 +18,10 @@ use crate::state::{EntryId, Span};
 const COPIED_BYTES_MAX: usize = 256;
 
 /// What one shard's replies to one round may take in memory.
-const WEIGHT_MAX: usize = 64 << 20;
+pub(crate) const WEIGHT_MAX: usize = 64 << 20;
+
+/// The same, while the shard holds as much for others already.
+const CROWDED_WEIGHT_MAX: usize = 1 << 20;
 
 /// Which version of the protocol a client speaks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -62,6 +65,8 @@ pub struct Replies {
     pub(super) version: Version,
     /// Whether nobody will read them, or there is no more room.
     muted: bool,
+    /// Whether the shard holds too much for others.
+    pub(crate) crowded: bool,
     /// How many commands of a batch are still to add theirs.
     pub(super) owed: usize,
     bytes: Vec<u8>,
@@ -141,7 +146,12 @@ impl Replies {
 
     fn has_room(&mut self, bytes: usize) -> bool {
         self.weight += bytes;
-        self.muted |= self.weight > WEIGHT_MAX;
+        self.muted |= self.weight
+            > if self.crowded {
+                CROWDED_WEIGHT_MAX
+            } else {
+                WEIGHT_MAX
+            };
         !self.muted
     }
 

@@ -2,7 +2,8 @@
 //!
 //! The log's time never goes back, and retention and sessions go by it. One slot stamped a year ahead
 //! would drop every record with an age limit, and then stop the clock for a year. So a node whose wall
-//! clock is well ahead of a majority's uses theirs.
+//! clock is well ahead of a majority's uses theirs. So does one that is behind, whose deadlines would
+//! otherwise have passed as they were set.
 
 use std::collections::BTreeMap;
 
@@ -40,7 +41,11 @@ impl Clocks {
         let reached = clocks[NODES_MAX - majority];
         let ahead =
             self.0.len() + 1 >= majority && now.unix_ms.saturating_sub(reached) > LEAD_MS_MAX;
-        let unix_ms = if ahead { reached } else { now.unix_ms };
+        let unix_ms = if ahead {
+            reached
+        } else {
+            now.unix_ms.max(reached)
+        };
         Now { unix_ms, ..now }
     }
 }
@@ -52,7 +57,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_clock_that_is_far_ahead_of_a_majority_is_overruled() {
+    fn a_clock_that_is_behind_a_majority_or_far_ahead_is_overruled() {
         let at = |seconds, unix_ms| Now {
             monotonic: Duration::from_secs(seconds),
             unix_ms,
@@ -64,5 +69,6 @@ mod tests {
         assert_eq!(clocks.correct(at(2, 9_000_000), 2).unix_ms, 51_000);
         clocks.hear(at(2, 0), NodeId(3), u64::MAX);
         assert_eq!(clocks.correct(at(3, 52_000), 2).unix_ms, 52_000);
+        assert_eq!(clocks.correct(at(3, 9), 2).unix_ms, 52_000);
     }
 }

@@ -60,8 +60,11 @@ fn position_of(stream: &Stream, first_id: EntryId, id: EntryId) -> Option<i64> {
         return Some(added);
     }
     let whole = stream.deleted_id == EntryId::ZERO || stream.deleted_id < first_id;
-    (whole && id <= first_id && id < stream.last_id)
-        .then(|| added.wrapping_sub(length) + i64::from(id == first_id))
+    (whole && id <= first_id && id < stream.last_id).then(|| {
+        added
+            .wrapping_sub(length)
+            .wrapping_add(i64::from(id == first_id))
+    })
 }
 
 /// A record that is pending.

@@ -57,7 +57,13 @@ impl Claim {
                 .gone
                 .extend(store.groups.acknowledge(group, id).then_some(id));
         };
-        let count = match store.groups.delivery(group, id) {
+        let earlier = store.groups.delivery(group, id);
+        if store.is_full()
+            && earlier.is_none_or(|earlier| earlier.consumer.len() < self.consumer.len())
+        {
+            return;
+        }
+        let count = match earlier {
             Some(delivery) if self.now_ms.saturating_sub(delivery.time_ms) >= self.idle_ms => {
                 delivery.count
             }

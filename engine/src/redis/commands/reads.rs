@@ -79,7 +79,7 @@ impl<'a> Options<'a> {
             )
             .into());
         }
-        let most = u64::from(DELIVERY_RECORDS_MAX);
+        let most = u64::from(DELIVERY_RECORDS_MAX) / streams as u64;
         let count = if count == 0 { most } else { count.min(most) };
         Ok(Self {
             words,

@@ -31,7 +31,7 @@ impl Round {
         let mut sources = Vec::from_iter(results.into_iter().map(source));
         for slot in self.slots {
             match slot {
-                Slot::Local => local.move_to(&mut out, 0),
+                Slot::Local => move_local(&mut local, &mut out),
                 Slot::Remote(part, count) => match sources[part].take_error() {
                     Some(error) => (0..count).for_each(|_| out.raw(&error)),
                     None => (0..count).for_each(|_| sources[part].move_to(&mut out, 0)),
@@ -55,7 +55,7 @@ impl Round {
                     for is_local in commands {
                         match &mut remote {
                             Some(remote) if !is_local => remote.move_to(&mut out, 0),
-                            _ => local.move_to(&mut out, 0),
+                            _ => move_local(&mut local, &mut out),
                         }
                     }
                 }
@@ -65,6 +65,14 @@ impl Round {
         out.watches = watches;
         out
     }
+}
+
+/// Replies that had no room have no pieces.
+fn move_local(local: &mut Pieces, out: &mut Replies) {
+    if local.peek().is_empty() {
+        out.raw(b"-ERR the replies to these commands are over the limit of 64 MiB; ask for less at once\r\n");
+    }
+    local.move_to(out, 0);
 }
 
 /// One shard's answer to its request.

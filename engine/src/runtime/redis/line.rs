@@ -76,12 +76,14 @@ pub(super) struct Line {
     /// Of `input`, this part has arrived and is not consumed.
     input: Vec<u8>,
     unread: std::ops::Range<usize>,
+    /// How much was unread when the input was last looked at.
+    seen_bytes: usize,
     /// Whether the client has closed its half.
     input_ended: bool,
     pub output: Vec<u8>,
     budget: Rc<Budget>,
-    /// What a transaction and the replies hold, and what the budget has been told.
-    held_bytes: [usize; 2],
+    /// What queued commands, the replies and fetched records hold, and what the budget has been told.
+    held_bytes: [usize; 3],
     charged_bytes: usize,
     overdraws: bool,
     /// How often it has gone on without letting the others run.
@@ -98,10 +100,11 @@ impl Line {
             alarm: Alarm::new(),
             unread: 0..first.len(),
             input: first,
+            seen_bytes: 0,
             input_ended: false,
             output: Vec::new(),
             budget: Rc::clone(&exchange.budget),
-            held_bytes: [0; 2],
+            held_bytes: [0; 3],
             charged_bytes: 0,
             overdraws: false,
             turns: 0,
@@ -114,6 +117,7 @@ impl Line {
         let mut input = &self.input[self.unread.clone()];
         let taken = take(&mut input);
         self.unread.start = self.unread.end - input.len();
+        self.seen_bytes = self.unread.len();
         taken
     }
 
@@ -123,6 +127,10 @@ impl Line {
 
     pub fn charge_replies(&mut self, bytes: usize) -> Result<(), Ended> {
         self.hold(1, bytes)
+    }
+
+    pub fn charge_records(&mut self, bytes: usize) -> Result<(), Ended> {
+        self.hold(2, bytes)
     }
 
     fn hold(&mut self, what: usize, bytes: usize) -> Result<(), Ended> {
@@ -163,9 +171,9 @@ impl Line {
 
     /// Sends what is ready, and waits for more input.
     pub async fn read(&mut self) -> Result<(), Ended> {
-        let before = self.unread.len();
         self.flush().await?;
-        if self.unread.len() > before {
+        // Any write since the last look may have read ahead.
+        if self.unread.len() > self.seen_bytes {
             return Ok(());
         }
         // Only bytes that were there at once count against its turn.
@@ -196,9 +204,28 @@ impl Line {
         }
     }
 
-    /// Fails if the client has gone, and otherwise has the task woken when it does.
-    pub fn poll_present(&mut self, cx: &mut Context<'_>) -> Result<(), Ended> {
-        while self.poll_input(cx, AHEAD_BYTES_MAX)? == Input::Arrived {}
+    /// Fails if the client has gone, and otherwise has the task woken when it does. The end of one that cannot
+    /// be read would not show, so that counts as a stall, and so does holding memory that others need.
+    pub fn poll_present(
+        &mut self,
+        cx: &mut Context<'_>,
+        blocked_since: Instant,
+    ) -> Result<(), Ended> {
+        let input = loop {
+            match self.poll_input(cx, AHEAD_BYTES_MAX)? {
+                Input::Arrived => {}
+                input => break input,
+            }
+        };
+        if input == Input::NoRoom || self.charged_bytes > 0 {
+            let waited = blocked_since.elapsed();
+            if (input == Input::NoRoom && waited > STALL_MAX)
+                || (self.is_crowded() && waited > CROWDED_STALL_MAX)
+            {
+                return Err(Ended::Stalled);
+            }
+            self.alarm.set(cx, Instant::now() + 25 * RETRY_INTERVAL);
+        }
         if self.input_ended {
             Err(Ended::Quietly)
         } else {

@@ -92,6 +92,7 @@ impl Client<'_> {
             Then::Run(procedure) => {
                 self.line.flush().await?;
                 let replies = self.follow(procedure).await?;
+                self.line.charge_queued(0)?;
                 self.send(replies).await
             }
             Then::Close => Err(self.line.part().await),
@@ -129,6 +130,7 @@ impl Client<'_> {
         let (node, start) = (self.node, Instant::now());
         let (settings, mut blocked) = (&node.hello.settings, None);
         loop {
+            self.line.charge_queued(procedure.weight())?;
             let replies = self.run(procedure.round(settings)).await?;
             let (watches, patience) = match procedure.absorb(settings, replies) {
                 Progress::Done(replies) => return Ok(replies),
@@ -142,7 +144,12 @@ impl Client<'_> {
                 } else {
                     patience.min(FOR_EVER)
                 };
-            if let Some(replies) = procedure.after_wait(self.wait(watches, deadline).await?) {
+            // A node that is cut off wakes nobody. Another round finds that out.
+            let recheck = Instant::now() + PATIENCE;
+            let wake = self.wait(watches, start, deadline.min(recheck)).await?;
+            if (wake.is_some() || deadline <= recheck)
+                && let Some(replies) = procedure.after_wait(wake)
+            {
                 return Ok(replies);
             }
         }
@@ -152,6 +159,7 @@ impl Client<'_> {
     async fn wait(
         &mut self,
         watches: Vec<Watch>,
+        since: Instant,
         deadline: Instant,
     ) -> Result<Option<Wake>, Ended> {
         let mut by_shard = std::collections::BTreeMap::<ShardId, Vec<Watch>>::new();
@@ -166,7 +174,7 @@ impl Client<'_> {
             .map(|(shard, watches)| (shard, Job::Wait(watches)));
         let done = self
             .exchange
-            .call_any(jobs, deadline, |cx| self.line.poll_present(cx))
+            .call_any(jobs, deadline, |cx| self.line.poll_present(cx, since))
             .await?;
         Ok(match done {
             Some(Done::Woken(wake)) => Some(wake),

@@ -80,6 +80,11 @@ impl Client<'_> {
                             }
                             false => self.fetch(entries, offset..offsets.end).await?,
                         };
+                        // As much again may be in the output.
+                        let bytes = chunk
+                            .iter()
+                            .map(|recalled| recalled.appended.retention_bytes() as usize);
+                        self.line.charge_records(2 * bytes.sum::<usize>())?;
                     };
                     push_entry(
                         &mut self.line.output,
@@ -93,7 +98,7 @@ impl Client<'_> {
                 }
             }
         }
-        Ok(())
+        self.line.charge_records(0)
     }
 
     /// A shard reads only forwards, so this looks for a `window` of records up to `last` that fits in a chunk.

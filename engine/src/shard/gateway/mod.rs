@@ -152,14 +152,23 @@ impl Gateway {
 
     fn read(&mut self, parts: &mut Parts<'_>, barriers: &Barriers) {
         let frontier = parts.lanes.frontier();
-        let passed = self
-            .reads
-            .extract_if(.., |(.., barrier)| barriers.has_passed(*barrier, frontier));
-        for (caller, request, batch, _) in Vec::from_iter(passed) {
+        let mut left_weight = redis::WEIGHT_MAX;
+        for read in std::mem::take(&mut self.reads) {
+            // The connections must take these replies, and answer for them, before more are made.
+            let passed = barriers.has_passed(read.3, frontier);
+            if !passed || left_weight == 0 {
+                parts.unfinished |= passed;
+                self.reads.push(read);
+                continue;
+            }
+            let (caller, request, batch, _) = read;
             let replies = Replies::new(request.version, batch.commands().len());
             let store = parts.applier.machine().built_in();
             match store.map(|store| redis::answer(store, parts.now.unix_ms, &batch, replies)) {
-                Some(Some(replies)) => self.finish(parts.archive, caller, Ok(replies)),
+                Some(Some(replies)) => {
+                    left_weight = left_weight.saturating_sub(replies.weight());
+                    self.finish(parts.archive, caller, Ok(replies));
+                }
                 Some(None) => {
                     self.session.queue(caller, request);
                     parts.unfinished = true;

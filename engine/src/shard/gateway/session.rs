@@ -11,7 +11,7 @@ use rota_wire::protocol::{Batch, BatchBuilder, Origin, SessionId, Verdict, Write
 
 use super::Caller;
 use crate::consensus::Tuning;
-use crate::redis::{Replies, Request};
+use crate::redis::{Replies, Request, WEIGHT_MAX};
 
 const LOST: &str =
     "ERR the command was applied, but this node caught up by a snapshot and has lost its reply";
@@ -176,11 +176,22 @@ impl Session {
         else {
             return &mut [];
         };
-        let flight = self
-            .flights
-            .iter_mut()
-            .find(|flight| own == session && flight.sequence == sequence);
-        flight.map_or(&mut [], |flight| &mut flight.replies)
+        let is_its = |flight: &&mut Flight| own == session && flight.sequence == sequence;
+        let Some(flight) = self.flights.iter_mut().find(is_its) else {
+            return &mut [];
+        };
+        let held = self
+            .finished
+            .iter()
+            .flat_map(|(_, replies)| replies)
+            .map(Replies::weight);
+        if held.sum::<usize>() > WEIGHT_MAX {
+            flight
+                .replies
+                .iter_mut()
+                .for_each(|replies| replies.crowded = true);
+        }
+        &mut flight.replies
     }
 
     pub fn decided(&mut self, decision: Decision) {

@@ -123,12 +123,15 @@ impl Store {
         idle_ms: u64,
         limit: u32,
     ) -> Option<Range<Offset>> {
+        // With no memory, a takeover must add nothing.
+        let (full, known) = (self.is_full(), self.groups.has_consumer(group, to.consumer));
         let (mut gone, mut taken) = (Vec::new(), Vec::<(EntryId, Delivery)>::new());
         let pending = self
             .groups
             .pending(group, None, EntryId::ZERO..=EntryId::MAX);
         for (id, delivery) in pending.take(DELIVERY_RECORDS_MAX as usize) {
-            let is_idle = to.time_ms.saturating_sub(delivery.time_ms) >= idle_ms;
+            let is_idle = to.time_ms.saturating_sub(delivery.time_ms) >= idle_ms
+                && (!full || (known && to.consumer.len() <= delivery.consumer.len()));
             let found = is_idle.then(|| self.numbering.find(stream, id));
             let follows = |offset: Offset| {
                 taken

@@ -111,3 +111,50 @@ fn at_the_limit_in_memory_only_what_would_add_to_it_is_refused() {
         "[[s [[1-1 [f v]]]]]; :1; :1; +OK"
     );
 }
+
+#[test]
+fn a_command_that_arrives_while_a_reply_is_held_up_is_answered() {
+    let sandbox = Sandbox::new();
+    let cluster = sandbox.cluster(Mode::DEFAULT, 1, 1);
+    let (mut redis, value) = (Redis::at(&cluster, 1), random_bytes(RECORD_BYTES_MAX));
+    redis.call_with(&[b"SET", b"k", &value]);
+    redis.write(&b"GET k\r\n".repeat(8));
+    assert!(redis.reply() == Reply::String(value.clone()));
+    redis.write(b"PING\r\n");
+    std::thread::sleep(std::time::Duration::from_millis(100));
+    assert!((1..8).all(|_| redis.reply() == Reply::String(value.clone())));
+    assert_eq!(redis.reply().to_string(), "+PONG");
+}
+
+#[test]
+fn a_small_command_cannot_take_much_memory() {
+    let sandbox = Sandbox::new();
+    let mut options = sandbox.options(Mode::DEFAULT, 1, 1);
+    options.memory_bytes_max = 1 << 20;
+    let cluster = LocalCluster::start(options).unwrap();
+    let mut redis = Redis::at(&cluster, 1);
+    redis.write(&b"XADD s * f v\r\n".repeat(2000));
+    (0..2000).for_each(|_| drop(redis.reply()));
+    let long = "c".repeat(1024);
+    redis.run(&format!(
+        "XGROUP CREATE s g 0; XGROUP CREATECONSUMER s g {long}; XREADGROUP GROUP g a STREAMS s >"
+    ));
+
+    let many = format!(
+        "XREADGROUP GROUP g a STREAMS {}{}",
+        "s ".repeat(1000),
+        "0 ".repeat(1000)
+    );
+    assert_eq!(redis.run(&many).matches("[f v]").count(), 100_000);
+
+    let claimed = redis.run(&format!("XAUTOCLAIM s g {long} 0 0 COUNT 2000 JUSTID"));
+    assert!(
+        (100..1000).contains(&claimed.matches('-').count()),
+        "{claimed}"
+    );
+
+    let words = [&[&b"COMMAND"[..], b"DOCS"][..], &[&b"xgroup"[..]; 200_000]].concat();
+    redis.write(&[encode(&words), b"PING\r\n".to_vec()].concat());
+    assert!(redis.reply().text().contains("over the limit"));
+    assert_eq!(redis.reply().to_string(), "+PONG");
+}
