@@ -200,9 +200,7 @@ fn a_term_that_was_recovered_from_the_log_outlives_damage_to_the_log() {
                 cluster.run("append node=1 s first; await 1000; wait 100; hold-disk node=3");
                 cluster.run("campaign node=2 lane=0; settle; append node=2 s second; settle");
                 cluster.run(&format!("step-disk node=3 count={}", 1 + seed % 3));
-                cluster.run(
-                    "crash node=3; release-disk node=3; restart node=3; wait 200; kill node=3",
-                );
+                cluster.run("crash node=3; restart node=3; wait 200; kill node=3");
                 cluster.damage(3, "first");
             },
         );

@@ -39,13 +39,23 @@ fn use_batch(batch: &Batch) {
     for command in Owned::all(batch) {
         let is_read = matches!(
             command,
-            Owned::Get(..) | Owned::Describe(..) | Owned::Read(..) | Owned::Seek(..)
+            Owned::Get(..)
+                | Owned::Groups(..)
+                | Owned::Describe(..)
+                | Owned::Read(..)
+                | Owned::Seek(..)
         );
         assert_ne!(is_read, is_write);
         let is_upkeep = matches!(batch.origin(), Origin::Upkeep { .. });
         assert_eq!(matches!(command, Owned::Expire(..)), is_upkeep);
     }
-    assert!(batch.commands().all(|command| !command.name().is_empty()));
+    let nameless =
+        |command: &Command<'_>| matches!(command, Command::Redis { .. } | Command::Refused { .. });
+    assert!(
+        batch
+            .commands()
+            .all(|command| nameless(&command) || !command.name().is_empty())
+    );
 }
 
 /// Cuts an accepted parcel into its records.

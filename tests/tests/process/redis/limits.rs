@@ -153,7 +153,11 @@ fn a_small_command_cannot_take_much_memory() {
         "{claimed}"
     );
 
-    let words = [&[&b"COMMAND"[..], b"DOCS"][..], &[&b"xgroup"[..]; 200_000]].concat();
+    let words = [
+        &[&b"COMMAND"[..], b"DOCS"][..],
+        &vec![&b"xgroup"[..]; 200_000],
+    ]
+    .concat();
     redis.write(&[encode(&words), b"PING\r\n".to_vec()].concat());
     assert!(redis.reply().text().contains("over the limit"));
     assert_eq!(redis.reply().to_string(), "+PONG");

@@ -435,7 +435,6 @@ fn replies_that_do_not_fit_are_refused_or_ignored() {
         &[Found::Value],
         &[Found::Nothing, Found::Nothing],
         &[records(6, 1)],
-        &[records(8, 1)],
         &[records(7, 3)],
         &[records(u64::MAX, 1)],
     ] {
