@@ -3,6 +3,7 @@
 use super::{Block, words};
 use crate::analysis::Curve;
 use crate::args::WorkloadKind;
+use crate::load::Load;
 use crate::report::Report;
 use crate::shape::NodeShape;
 use crate::system::SystemKind;
@@ -42,6 +43,15 @@ pub fn warnings(reports: &[Report]) -> Vec<String> {
                 report.settings.load
             ));
         }
+        // By Little's law.
+        let in_flight = report.ops_per_sec * report.calls().histogram().mean() / 1e9;
+        if matches!(report.settings.load, Load::InFlight(calls) if calls > 1 && in_flight < calls as f64 / 4.0)
+        {
+            warnings.push(format!(
+                "{title}: the generator could not keep {}",
+                report.settings.load
+            ));
+        }
         if report.unsent > 0 {
             warnings.push(format!(
                 "{title} fell behind its rate: {} calls were never made, and its latencies are lower bounds",
@@ -55,7 +65,8 @@ pub fn warnings(reports: &[Report]) -> Vec<String> {
 /// A line for each way in which the curves were set up.
 pub fn of_section(curves: &[Curve]) -> Vec<Block> {
     let mut blocks = Vec::new();
-    let parts: [(&str, fn(&Curve) -> String); _] = [
+    type Describe = fn(&Curve) -> String;
+    let parts: [(&str, Describe); _] = [
         ("settings", settings),
         ("shaping", shaping),
         ("placement", |curve| {

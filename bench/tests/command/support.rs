@@ -173,5 +173,5 @@ pub fn scratch() -> TempDir {
 
 /// Says so past the harness, which shows nothing that a passing test prints.
 pub fn skip(what: &str) {
-    writeln!(io::stderr(), "skipped: {what}").unwrap();
+    let _ = writeln!(io::stderr(), "skipped: {what}");
 }

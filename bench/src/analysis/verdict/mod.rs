@@ -10,6 +10,7 @@ use super::{NodeReport, ratio};
 use crate::load::Load;
 use crate::output::words::{self, percent};
 use crate::report::Report;
+use crate::system::SystemKind;
 
 /// A resource that is used this much is the limit. Bursts keep it from showing as quite full.
 const FULL: f64 = 0.85;
@@ -34,6 +35,8 @@ pub enum Limit {
     /// The cores of a machine that several parties share.
     Host,
     Disk,
+    /// Not the processor, which is all that can be seen of a system other than Rota.
+    Unknown,
     /// Nothing was saturated: each call waited for its round trips.
     #[default]
     Latency,
@@ -85,10 +88,10 @@ impl Balance {
 
 impl Verdict {
     pub fn of(report: &Report) -> Self {
-        let causes = [rate_met, link, node_cpu, generator, host, disk];
+        let causes = [rate_met, link, node_cpu, generator, host, disk, unseen];
         (causes.iter().find_map(|cause| cause(report))).unwrap_or_else(|| {
             let sentence = format!(
-                "nothing is saturated ({}); the load of {} is held up by round trips, with a median of {}",
+                "nothing is saturated ({}); with {}, calls wait for round trips and for earlier calls, {} at the median",
                 headroom(report),
                 report.settings.load,
                 words::latency(report.latency_us.p50)
@@ -260,6 +263,18 @@ fn disk(report: &Report) -> Option<Verdict> {
         .then(|| shares.verdict(Limit::Disk, "disk", "busy", &more))
 }
 
+/// A system other than Rota shows only its processor time and what it writes.
+fn unseen(report: &Report) -> Option<Verdict> {
+    let nodes = report.per_node.iter();
+    let written = nodes.map(|node| ratio(node.written_bytes as f64, node.seconds));
+    let sentence = format!(
+        "it is not short of CPU; its nodes write {} a second, and their waits for the disk cannot be seen",
+        words::bytes(written.sum())
+    );
+    (report.settings.system != SystemKind::Rota)
+        .then(|| Verdict::new(Limit::Unknown, None, sentence))
+}
+
 /// How near the nodes are to their limits.
 fn headroom(report: &Report) -> String {
     let fullest =
@@ -267,15 +282,7 @@ fn headroom(report: &Report) -> String {
     let cpu = fullest(|node| Some(node.cpu_share()))
         .map(|it| format!("the busiest node uses {it} of its CPU"));
     let link = fullest(NodeReport::link_share).map(|it| format!("the fullest link is {it} full"));
-    let disk = (report.per_node.iter().all(|node| node.shards.is_empty())).then(|| {
-        let written = report
-            .per_node
-            .iter()
-            .map(|node| ratio(node.written_bytes as f64, node.seconds));
-        let written = words::bytes(written.sum());
-        format!("the nodes write {written} a second, and their waits for the disk cannot be seen")
-    });
-    Vec::from_iter([cpu, link, disk].into_iter().flatten()).join(", ")
+    Vec::from_iter([cpu, link].into_iter().flatten()).join(", ")
 }
 
 fn range(values: &[f64]) -> (f64, f64) {

@@ -90,6 +90,12 @@ fn a_busy_disk_is_the_limit_only_if_calls_wait_for_it() {
 }
 
 #[test]
+fn nothing_is_claimed_of_a_disk_that_cannot_be_seen() {
+    let peer = verdict(|report| report.settings.system = SystemKind::Etcd);
+    assert_eq!(peer.0, Limit::Unknown);
+}
+
+#[test]
 fn a_rate_is_met_only_if_it_was_answered() {
     let at = |rate| verdict(|report| report.settings.load = Load::Rate(rate)).0;
     assert_eq!((at(1000), at(1200)), (Limit::OfferedRate, Limit::Latency));
