@@ -3,6 +3,7 @@
 use super::{Block, words};
 use crate::analysis::Curve;
 use crate::args::WorkloadKind;
+use crate::load::Load;
 use crate::report::Report;
 use crate::shape::NodeShape;
 use crate::system::SystemKind;
@@ -39,6 +40,15 @@ pub fn warnings(reports: &[Report]) -> Vec<String> {
             warnings.push(format!(
                 "{title}, with {}: a call takes over half of the measured time, so the throughput is \
                  rough; raise --duration",
+                report.settings.load
+            ));
+        }
+        // By Little's law.
+        let in_flight = report.ops_per_sec * report.calls().histogram().mean() / 1e9;
+        if matches!(report.settings.load, Load::InFlight(calls) if calls > 1 && in_flight < calls as f64 / 4.0)
+        {
+            warnings.push(format!(
+                "{title}: the generator could not keep {}",
                 report.settings.load
             ));
         }
