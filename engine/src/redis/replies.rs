@@ -145,13 +145,15 @@ impl Replies {
     }
 
     fn has_room(&mut self, bytes: usize) -> bool {
-        self.weight += bytes;
-        self.muted |= self.weight
-            > if self.crowded {
-                CROWDED_WEIGHT_MAX
-            } else {
-                WEIGHT_MAX
-            };
+        let most = if self.crowded {
+            CROWDED_WEIGHT_MAX
+        } else {
+            WEIGHT_MAX
+        };
+        self.muted |= self.weight + bytes > most;
+        if !self.muted {
+            self.weight += bytes;
+        }
         !self.muted
     }
 

@@ -147,6 +147,7 @@ pub fn commands(cx: &mut Local<'_>, words: Words<'_>) -> Result {
     cx.out.array(specs.len());
     for spec in specs {
         match spec {
+            _ if cx.out.is_muted() => break,
             Some(spec) => describe(cx.out, spec),
             None => cx.out.null(),
         }
@@ -193,6 +194,9 @@ pub fn docs(cx: &mut Local<'_>, words: Words<'_>) -> Result {
 fn document(out: &mut Replies, specs: &[&Spec]) {
     out.map(specs.len());
     for spec in specs {
+        if out.is_muted() {
+            return;
+        }
         let subcommands = subcommands(spec);
         out.field(spec.name)
             .map(3 + usize::from(!spec.syntax.is_empty()) + usize::from(!subcommands.is_empty()));

@@ -94,6 +94,7 @@ fn a_consumer_group_carries_on_after_a_snapshot_and_a_failover(mode: Mode) {
     }
     (1..=3).for_each(|node| cluster.restart(NodeId(node)).unwrap());
     cluster.wait_ready().unwrap();
+    assert_eq!(Redis::at(&cluster, 3).run("XLEN s"), ":3");
     let status = client_of(&cluster, NodeId(3))
         .status(NodeId(3), ShardId(0))
         .wait()
