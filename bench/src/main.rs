@@ -31,9 +31,11 @@ mod system;
 mod workload;
 
 use std::env;
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::{Result, bail};
+use clap::CommandFactory;
 
 use crate::args::{Args, Command};
 use crate::machine::Machine;
@@ -61,6 +63,9 @@ fn main() -> ExitCode {
 }
 
 fn benchmark(args: &Args) -> Result<()> {
+    if let Some(Command::Completions { shell }) = args.command {
+        return Ok(io::stdout().write_all(&rota_engine::cli::completions(shell, Args::command()))?);
+    }
     let common = &args.common;
     output::check_paths(common)?;
     if let Some(Command::Merge { files }) = &args.command {

@@ -46,7 +46,7 @@ pub fn series(args: &Args, machine: &Machine) -> Result<Vec<Series>> {
         }
         Some(Command::Compare(flags)) => compare(flags, common, machine)?,
         Some(Command::Paper(flags)) => paper::series(flags, common, machine)?,
-        Some(Command::Merge { .. }) => Vec::new(),
+        Some(Command::Merge { .. } | Command::Completions { .. }) => Vec::new(),
     };
     // A name that is given twice in a list is measured once.
     let mut seen = Vec::new();

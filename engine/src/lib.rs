@@ -9,6 +9,8 @@
 //! | `runtime` | executors, sockets and rings | yes |
 //! | `local` | a cluster of child processes on loopback | yes |
 //! | `cli` | the `rota` command | yes |
+//!
+//! To replicate a state of your own, implement [`StateMachine`] and give it to [`cli::main_with`].
 
 pub mod cli;
 #[doc(hidden)]
@@ -22,3 +24,6 @@ pub mod runtime;
 pub mod shard;
 #[doc(hidden)]
 pub mod state;
+
+pub use runtime::Machine;
+pub use state::{Answer, Applied, Query, Snapshot, StateMachine, Writes};

@@ -54,7 +54,7 @@ mod recovery;
 mod tests;
 
 pub use config::{LogConfig, SEGMENT_BYTES_DEFAULT};
-pub use disk::{Disk, IoCompletion, IoRequest, MemoryDisk, UringDisk};
+pub use disk::{Disk, IoCompletion, IoRequest, MemoryDisk, ReadOnly, UringDisk};
 pub use error::{Damage, StorageError};
 pub use frame_index::FrameIndex;
 pub use index::{Bound, Cursor, INDEX_RUNS_MAX, Index};

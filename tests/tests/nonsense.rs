@@ -177,6 +177,7 @@ impl Nonsense<'_> {
                 life: self.seed,
                 end,
             },
+            10 if self.rng.bool() => LaneMessage::Resign,
             10 => LaneMessage::LeaseAsk { asked_at },
             11 => LaneMessage::LeaseGrant { asked_at },
             _ => {
@@ -210,6 +211,9 @@ impl Nonsense<'_> {
             1 => PeerBody::Progress(Progress {
                 chosen: (0..self.lane().0).map(|_| self.round()).collect(),
                 oldest: (0..self.lane().0).map(|_| self.round()).collect(),
+                voting: self.rng.u8(..8) > 0,
+                ended: self.rng.u8(..16) == 0,
+                leaving: self.rng.u8(..8) == 0,
                 takes_writes: true,
                 disk_full: self.rng.u8(..8) == 0,
                 standing: self.standing(),
@@ -227,6 +231,7 @@ impl Nonsense<'_> {
                 nonce: 0,
                 leased: self.slot(),
             },
+            5 if self.rng.bool() => PeerBody::Aside(Aside::LeaseRelease { life: 0 }),
             5 => PeerBody::Aside(Aside::LeaseAsk {
                 ask,
                 applied: self.slot(),
@@ -243,7 +248,7 @@ impl Nonsense<'_> {
             },
         };
         PeerMessage {
-            epoch: Epoch(0),
+            epoch: Epoch((self.rng.u8(..32) == 0).into()),
             horizon: self.slot(),
             body,
         }

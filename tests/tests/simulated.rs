@@ -17,6 +17,7 @@ fn run_seeds(seeds: std::ops::Range<u64>) {
     assert!(sum.paxos_steps > 100 * runs as u64, "{sum:?}");
     assert!(sum.snapshots_installed > runs as u64 / 5, "{sum:?}");
     assert!(sum.damage_found > runs as u64 / 2, "{sum:?}");
+    assert!(sum.member_changes > runs / 4, "{sum:?}");
     assert!(sum.calls > 80 * runs, "{sum:?}");
     assert!(sum.faults > 20 * runs, "{sum:?}");
     assert!(sum.elections > 8 * runs as u64, "{sum:?}");

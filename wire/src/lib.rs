@@ -40,10 +40,12 @@
 //!
 //! [`limits`] has the sizes that a call must keep to. [`protocol`] and [`resp`] are for Rota's own crates.
 
+mod access;
 mod client;
 mod groups;
 mod ids;
 pub mod limits;
+mod membership;
 pub mod protocol;
 pub mod resp;
 mod retention;
@@ -54,6 +56,7 @@ mod usage;
 pub use client::{Client, ClientBuilder, ClusterInfo, Consumer, Error, ErrorKind, Page, Pending};
 pub use groups::GroupInfo;
 pub use ids::{NodeId, Offset, ShardId};
+pub use membership::Membership;
 pub use retention::{Retention, StreamInfo};
 pub use settings::{ClusterSettings, Member, Protocol, Reads, SettingsError};
 pub use status::{Comparison, LaneStatus, ShardStatus};

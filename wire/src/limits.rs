@@ -56,3 +56,12 @@ pub const REDIS_REQUEST_BYTES_MAX: usize = 8 << 20;
 
 /// The longest typed line in the Redis protocol.
 pub const REDIS_LINE_BYTES_MAX: usize = 64 << 10;
+
+/// The most nodes that a cluster may have had removed, and still add one.
+pub const REMOVED_NODES_MAX: usize = 4000;
+
+/// The lengths that a token may have.
+pub const TOKEN_BYTES: std::ops::RangeInclusive<usize> = 16..=512;
+
+/// The longest reply of a custom state machine to a write.
+pub const REPLY_BYTES_MAX: usize = 1024;

@@ -133,11 +133,13 @@ impl Member {
         Self { id, peer_address }
     }
 
-    fn check(&self) -> Result<(), SettingsError> {
+    pub(crate) fn check(&self) -> Result<(), SettingsError> {
         if self.id == NodeId(0) {
             return Err(SettingsError("node ids start at 1".into()));
         }
-        let plain = |host: &str| !host.is_empty() && host.bytes().all(|b| b.is_ascii_graphic());
+        let plain = |host: &str| {
+            (1..=255).contains(&host.len()) && host.bytes().all(|b| b.is_ascii_graphic())
+        };
         match self.peer_address.rsplit_once(':') {
             Some((host, port)) if plain(host) && port.parse().is_ok_and(|p: u16| p > 0) => Ok(()),
             _ => Err(SettingsError(format!(
@@ -154,7 +156,7 @@ impl Member {
 pub struct ClusterSettings {
     /// The cluster's name, which is its identity.
     pub name: String,
-    /// The nodes, in order of id.
+    /// The nodes that it was made with, in order of id. [`Membership`](crate::Membership) has those of today.
     pub members: Vec<Member>,
     /// How many shards each node runs.
     pub shards: u16,
@@ -165,6 +167,10 @@ pub struct ClusterSettings {
     /// The most that each shard's keys, values and streams' names may take in memory. Replicas must
     /// refuse the same writes, so it is the cluster's setting and not a node's.
     pub memory_bytes_max: u64,
+    /// The name of the custom state machine that it replicates, if it does not hold streams and keys.
+    pub machine: Option<String>,
+    /// The number of the backup that it was made from, if it was.
+    pub backup: Option<u64>,
 }
 
 impl ClusterSettings {
@@ -208,6 +214,8 @@ impl ClusterSettings {
             protocol: Protocol::default(),
             reads: Reads::default(),
             memory_bytes_max: crate::limits::MEMORY_BYTES_DEFAULT,
+            machine: None,
+            backup: None,
         })
     }
 
@@ -218,6 +226,14 @@ impl ClusterSettings {
             return ShardId(0);
         }
         ShardId((hash_slot(name) * u32::from(self.shards) / HASH_SLOTS) as u16)
+    }
+
+    /// Some name that belongs to `shard`, which there must be.
+    pub(crate) fn name_on(&self, shard: ShardId) -> String {
+        let mut names = (0_u32..).map(|number| number.to_string());
+        names
+            .find(|name| self.shard_of(name.as_bytes()) == shard)
+            .expect("every shard has names")
     }
 
     /// Says in words how `other` differs from these settings, if it does.
@@ -234,8 +250,21 @@ impl ClusterSettings {
                 ("shard-memory", settings.memory_bytes_max.to_string()),
                 ("shards", settings.shards.to_string()),
                 ("peers", peers.join(",")),
+                (
+                    "restore",
+                    settings
+                        .backup
+                        .map_or("none".into(), |number| format!("backup {number:016x}")),
+                ),
             ]
         };
+        if self.machine != other.machine {
+            let [ours, theirs] =
+                [self, other].map(|settings| settings.machine.as_deref().unwrap_or("built-in"));
+            return Some(format!(
+                "the state machine is {theirs:?} there and {ours:?} here"
+            ));
+        }
         let mut pairs = describe(self).into_iter().zip(describe(other));
         let ((flag, ours), (_, theirs)) = pairs.find(|(ours, theirs)| ours != theirs)?;
         Some(format!("--{flag} is {theirs:?} there and {ours:?} here"))

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::{NodeId, ShardId, Usage};
+use crate::{Membership, NodeId, ShardId, Usage};
 
 /// One node's view of one shard.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -14,6 +14,16 @@ pub struct ShardStatus {
     pub node: NodeId,
     /// The shard.
     pub shard: ShardId,
+    /// The nodes, as far as this one has applied the log.
+    pub membership: Membership,
+    /// Whether this node is among those voters, and has that on its disk.
+    pub voting: bool,
+    /// Why another node should not be stopped yet, unless this one is ready.
+    pub unready: Option<String>,
+    /// How many slots with client writes it has yet to apply, of those that a peer has.
+    pub lag_slots: u64,
+    /// Whether it holds a lease under which it reads alone.
+    pub holds_lease: bool,
     /// One lane for each node under Mencius, and one in all under a single leader.
     pub lanes: Vec<LaneStatus>,
     /// The peers that this node has heard from lately.

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ValueEnum, value_parser};
-use rota_engine::cli::parse_addresses;
+use rota_engine::cli::{Credentials, parse_addresses};
 use rota_wire::limits::SHARDS_MAX;
 use rota_wire::{Protocol, Reads};
 use serde::{Deserialize, Serialize};
@@ -37,6 +37,8 @@ pub struct Setup {
     #[arg(long, help_heading = "The cluster", value_name = "HOST:PORT,...")]
     #[arg(value_parser = parse_addresses)]
     pub addr: Option<String>,
+    #[command(flatten)]
+    pub credentials: Credentials,
 
     /// One or more of mencius, raft-star, raft, multi-paxos and paxos-mencius [default: mencius;
     /// for saturate, raft-star too]

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
+use rota_engine::cli::Credentials;
 use rota_wire::{ClusterSettings, NodeId, Protocol, Reads, ShardId};
 
 use crate::args::{CLIENTS_MAX, Common, Cores, Setup, WorkloadKind};
@@ -29,6 +30,8 @@ pub struct Plan {
     pub system: SystemKind,
     /// The program of a system other than Rota's own.
     pub program: PathBuf,
+    /// How a running cluster is reached, if it is secured.
+    pub credentials: Credentials,
     /// The cluster, if it is running already: its addresses, and its name.
     pub remote: Option<(String, String)>,
     pub protocol: Protocol,
@@ -73,7 +76,11 @@ impl Plan {
         machine: &Machine,
     ) -> Result<Vec<Self>> {
         check_workload(setup)?;
-        let settings = setup.addr.as_deref().map(system::discover).transpose()?;
+        let settings = setup
+            .addr
+            .as_deref()
+            .map(|addresses| system::discover(addresses, &setup.credentials))
+            .transpose()?;
         let (shape, protocols, reads) = match &settings {
             Some(settings) => {
                 check_remote(setup, settings)?;
@@ -144,6 +151,8 @@ impl Plan {
         Ok(Self {
             system: SystemKind::Rota,
             program: PathBuf::new(),
+            credentials: (setup.addr.as_ref())
+                .map_or_else(Credentials::default, |_| setup.credentials.clone()),
             remote: (setup.addr.clone()).zip(settings.map(|settings| settings.name.clone())),
             protocol: Protocol::default(),
             reads: Reads::default(),

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use rota_engine::cli::Credentials;
 use rota_engine::local::{Launcher, LocalCluster, LocalOptions};
 use rota_wire::{Client, ClusterSettings, NodeId, ShardId};
 
@@ -36,27 +37,38 @@ pub struct Rota {
     local: Option<LocalCluster>,
 }
 
-/// What the cluster at `addresses` was made with.
-pub fn discover(addresses: &str) -> Result<ClusterSettings> {
-    let client = Client::builder(addresses)
+/// The settings of the cluster at `addresses`, with the members that it has now.
+pub fn discover(addresses: &str, credentials: &Credentials) -> Result<ClusterSettings> {
+    let client = credentials
+        .builder(addresses)?
         .timeout(DISCOVERY_TIMEOUT)
         .connect()?;
     let cluster = Control::default().wait(client.cluster())?;
-    Ok(cluster
-        .context("cannot reach the cluster at --addr")?
-        .settings)
+    let mut cluster = cluster.context("cannot reach the cluster at --addr")?;
+    cluster.settings.members = cluster.membership.voters;
+    Ok(cluster.settings)
 }
 
 impl Rota {
     pub fn start(plan: &Plan, dir: &Path) -> Result<Self> {
         if let Some((addresses, _)) = &plan.remote {
-            return Self::new(addresses.clone(), discover(addresses)?, None);
+            return Self::new(
+                plan,
+                addresses.clone(),
+                discover(addresses, &plan.credentials)?,
+                None,
+            );
         }
         for _ in 0..STARTS_MAX {
             let options = options(plan, dir)?;
             let data_dir = options.data_dir.clone();
             let local = LocalCluster::start(options)?;
-            let rota = Self::new(local.addresses(), local.settings().clone(), Some(local))?;
+            let rota = Self::new(
+                plan,
+                local.addresses(),
+                local.settings().clone(),
+                Some(local),
+            )?;
             // Where the nodes differ, it matters which of them leads.
             if plan.shape.is_plain() || rota.is_led_by(NodeId(1))? {
                 return Ok(rota);
@@ -68,12 +80,15 @@ impl Rota {
     }
 
     fn new(
+        plan: &Plan,
         addresses: String,
         settings: ClusterSettings,
         local: Option<LocalCluster>,
     ) -> Result<Self> {
         Ok(Self {
-            monitor: Client::builder(&addresses)
+            monitor: plan
+                .credentials
+                .builder(&addresses)?
                 .timeout(PATIENCE / 2)
                 .connect()?,
             addresses,
@@ -120,6 +135,7 @@ impl System for Rota {
         };
         let caller = |client| {
             let way = |node| Way {
+                credentials: plan.credentials.clone(),
                 addresses: self.addresses.clone(),
                 node,
                 core: plan.core_of(client),

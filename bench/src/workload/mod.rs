@@ -13,6 +13,7 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use rota_engine::cli::Credentials;
 use rota_wire::{Client, ClusterSettings, NodeId, Pending, ShardId};
 
 pub use self::content::Content;
@@ -44,6 +45,7 @@ pub struct Post {
 #[derive(Clone)]
 pub struct Way {
     pub addresses: String,
+    pub credentials: Credentials,
     pub node: NodeId,
     /// Where its I/O threads run.
     pub core: Option<usize>,
@@ -52,7 +54,9 @@ pub struct Way {
 impl Way {
     fn connect(&self) -> Result<Client> {
         let core = self.core;
-        let client = Client::builder(&self.addresses)
+        let client = self
+            .credentials
+            .builder(&self.addresses)?
             .timeout(PATIENCE / 2)
             .prefer_node(self.node)
             // The generator bounds the queue.

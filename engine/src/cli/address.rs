@@ -12,6 +12,8 @@ pub(super) const CLIENT_PORT: u16 = 7401;
 /// The peer port of an address that names none.
 const PEER_PORT: u16 = 7501;
 
+const METRICS_PORT: u16 = 7601;
+
 /// Where a node listens, and where a client looks for it, unless they are told otherwise.
 pub(super) const DEFAULT_ADDRESS: &str = "127.0.0.1:7401";
 
@@ -21,6 +23,16 @@ const CORES_MAX: usize = 1024;
 /// One client address, as `HOST:PORT`.
 pub(super) fn parse_address(text: &str) -> Result<String, String> {
     host_and_port(text, CLIENT_PORT)
+}
+
+/// One peer address, as `HOST:PORT`.
+pub(super) fn parse_peer_address(text: &str) -> Result<String, String> {
+    host_and_port(text, PEER_PORT)
+}
+
+/// The address of the port for metrics.
+pub(super) fn parse_metrics_address(text: &str) -> Result<String, String> {
+    host_and_port(text, METRICS_PORT)
 }
 
 /// Client addresses, as `HOST:PORT,HOST:PORT`.

@@ -1,13 +1,15 @@
 //! What the client commands share.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use rota_wire::Client;
 use rota_wire::limits::NAME_BYTES_MAX;
+use rota_wire::{Client, ClientBuilder};
 
 use super::address::{DEFAULT_ADDRESS, parse_addresses};
 use super::units::parse_timeout;
+use crate::runtime::read_text;
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Client options")]
@@ -22,11 +24,40 @@ pub(super) struct ClientArgs {
     /// Print the result as JSON
     #[arg(long)]
     pub json: bool,
+    #[command(flatten)]
+    credentials: Credentials,
+}
+
+/// How a client reaches a cluster that is secured.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct Credentials {
+    /// Use TLS, and trust the authorities in this PEM file
+    #[arg(long, value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// A file that holds this client's token
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+}
+
+impl Credentials {
+    /// A builder of a client that presents them.
+    pub fn builder(&self, addresses: &str) -> Result<ClientBuilder> {
+        let mut builder = Client::builder(addresses);
+        if let Some(path) = &self.tls_ca {
+            builder = builder.tls(&read_text(path)?);
+        }
+        if let Some(path) = &self.token_file {
+            builder = builder.token(&read_text(path)?);
+        }
+        Ok(builder)
+    }
 }
 
 impl ClientArgs {
     pub fn connect(&self) -> Result<Client> {
-        Ok(Client::builder(&self.addr)
+        Ok(self
+            .credentials
+            .builder(&self.addr)?
             .timeout(self.timeout)
             .connect()?)
     }
@@ -35,7 +66,7 @@ impl ClientArgs {
 /// A failure after which a write may or may not have taken effect.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(super) struct OutcomeUnknown(String);
+pub(super) struct OutcomeUnknown(pub String);
 
 /// The error for a write that failed. The client's own words say what became of it.
 pub(super) fn write_failed(action: &str, name: &str, error: &rota_wire::Error) -> anyhow::Error {

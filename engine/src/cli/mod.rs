@@ -2,17 +2,20 @@
 
 mod address;
 mod append;
+mod backup;
 mod connect;
 mod dev;
 mod groups;
 mod keys;
 mod lines;
+mod members;
 mod node;
 mod output;
 mod read;
 mod retention;
 mod signals;
 mod status;
+mod streams;
 mod text;
 pub mod units;
 
@@ -24,7 +27,11 @@ use clap::{Arg, CommandFactory, FromArgMatches, Parser};
 
 #[doc(hidden)]
 pub use address::parse_addresses;
+#[doc(hidden)]
+pub use connect::Credentials;
 use connect::OutcomeUnknown;
+
+use crate::Machine;
 
 /// The exit status after a write that may or may not have taken effect. Any other failure is 1,
 /// and a command line that makes no sense is 2.
@@ -38,6 +45,8 @@ enum Command {
     Dev(dev::Dev),
     /// Prepare a node's data directory
     Init(node::Init),
+    /// Prepare the data directory of a member that has been added
+    Join(members::Join),
     /// Run a node until SIGTERM or Ctrl-C
     Serve(node::Serve),
     /// Append a record to a stream for each line of standard input
@@ -65,10 +74,41 @@ enum Command {
     Delete(keys::Delete),
     /// Show the nodes and shards, and exit 0 if the cluster takes writes and no replicas differ
     Status(status::Status),
+    /// List the streams
+    Streams(streams::Streams),
+    /// Add, remove and list the cluster's nodes
+    #[command(subcommand)]
+    Member(members::Member),
+    /// Copy all that a running cluster holds into a file
+    Backup(backup::Backup),
+    /// Check and describe a backup, or the data directory of a node that is stopped
+    Inspect(backup::Inspect),
+    /// Print the script that completes these commands in a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 /// Runs the `rota` command. The first argument is the program's name.
 pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
+    run(args, None)
+}
+
+/// Runs the `rota` command for a cluster that replicates a program's own state.
+pub fn main_with(args: impl IntoIterator<Item = OsString>, machine: Machine) -> ExitCode {
+    run(args, Some(machine))
+}
+
+/// The script that completes `command` in a shell.
+#[doc(hidden)]
+pub fn completions(shell: clap_complete::Shell, mut command: clap::Command) -> Vec<u8> {
+    let (name, mut script) = (command.get_name().to_owned(), Vec::new());
+    clap_complete::generate(shell, &mut command, name, &mut script);
+    script
+}
+
+fn run(args: impl IntoIterator<Item = OsString>, machine: Option<Machine>) -> ExitCode {
     let parser = with_environment(Command::command());
     let matches = parser.try_get_matches_from(args);
     let command = match matches.and_then(|matches| Command::from_arg_matches(&matches)) {
@@ -80,8 +120,16 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
     };
     let result = match command {
         Command::Dev(dev) => dev.run(),
-        Command::Init(init) => init.run(),
-        Command::Serve(serve) => serve.run(),
+        Command::Init(init) => init.run(machine),
+        Command::Join(join) => join.run(),
+        Command::Serve(serve) => serve.run(machine),
+        Command::Streams(streams) => streams.run(),
+        Command::Member(member) => member.run(),
+        Command::Backup(backup) => backup.run(machine),
+        Command::Inspect(inspect) => inspect.run(machine),
+        Command::Completions { shell } => {
+            output::write(&completions(shell, Command::command())).map(drop)
+        }
         Command::Append(append) => append.run(),
         Command::Read(read) => read.run(),
         Command::Trim(trim) => trim.run(),

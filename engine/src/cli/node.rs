@@ -3,14 +3,24 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use rota_wire::{ClusterSettings, NodeId, Protocol, Reads};
 use tracing::level_filters::LevelFilter;
 
-use super::address::{DEFAULT_ADDRESS, Peers, parse_address, parse_cores, parse_peers};
+use super::address::{
+    DEFAULT_ADDRESS, Peers, parse_address, parse_cores, parse_metrics_address, parse_peers,
+};
 use super::output;
 use super::units::{parse_duration, parse_shard_memory, parse_timeout};
-use crate::runtime::{self, Cores, LinkShape, ServeOptions};
+use crate::runtime::{self, Cores, LinkShape, Machine, ServeOptions, TlsFiles};
+
+const SHARDS: u16 = 4;
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub(super) enum LogFormat {
+    Text,
+    Json,
+}
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Init {
@@ -26,29 +36,61 @@ pub(super) struct Init {
     /// The peer port of every node, this one included: 1, 3, 5 or 7 of them
     #[arg(long, value_name = "1=HOST:PORT,...", value_parser = parse_peers)]
     peers: Peers,
-    /// How writes are ordered: mencius, raft-star, raft, multi-paxos or paxos-mencius
-    #[arg(long, default_value_t)]
-    protocol: Protocol,
-    /// How reads are served: read-index, log, leader-lease or quorum-lease
-    #[arg(long, default_value_t)]
-    reads: Reads,
-    /// How many independent logs the cluster has; this cannot change afterwards
-    #[arg(long, value_name = "N", default_value_t = 4)]
-    shards: u16,
+    /// How writes are ordered: mencius, raft-star, raft, multi-paxos or paxos-mencius [default: mencius]
+    #[arg(long)]
+    protocol: Option<Protocol>,
+    /// How reads are served: read-index, log, leader-lease or quorum-lease [default: read-index]
+    #[arg(long)]
+    reads: Option<Reads>,
+    /// How many independent logs the cluster has; this cannot change afterwards [default: 4]
+    #[arg(long, value_name = "N")]
+    shards: Option<u16>,
     /// What each shard's keys, values and streams' names may take in memory; this cannot change afterwards [default: 1G]
     #[arg(long, value_name = "SIZE", value_parser = parse_shard_memory)]
     shard_memory: Option<u64>,
+    /// Start with what this backup holds, and with its settings where none are given; every node needs the same file
+    #[arg(long, value_name = "FILE")]
+    restore: Option<PathBuf>,
 }
 
 impl Init {
-    pub fn run(self) -> Result<()> {
-        log_to_stderr(LevelFilter::WARN);
+    pub fn run(self, machine: Option<Machine>) -> Result<()> {
+        log_to_stderr(LevelFilter::WARN, LogFormat::Text);
         let node = NodeId(self.id);
-        let mut settings = ClusterSettings::new(self.cluster.trim(), self.peers.0, self.shards)?;
-        settings.protocol = self.protocol;
-        settings.reads = self.reads;
-        settings.memory_bytes_max = self.shard_memory.unwrap_or(settings.memory_bytes_max);
-        runtime::init(&self.data_dir, node, &settings)?;
+        let mut settings = ClusterSettings::new(
+            self.cluster.trim(),
+            self.peers.0,
+            self.shards.unwrap_or(SHARDS),
+        )?;
+        let backup = self
+            .restore
+            .as_deref()
+            .map(|path| runtime::verify_backup(path, machine))
+            .transpose()?;
+        let defaults = backup
+            .as_ref()
+            .map_or(&settings, |backup| &backup.settings)
+            .clone();
+        ensure!(
+            self.shards.is_none_or(|shards| shards == defaults.shards),
+            "the backup has --shards {}, which cannot change; leave the flag out",
+            defaults.shards
+        );
+        settings.shards = defaults.shards;
+        settings.protocol = self.protocol.unwrap_or(defaults.protocol);
+        settings.reads = self.reads.unwrap_or(defaults.reads);
+        settings.memory_bytes_max = self.shard_memory.unwrap_or(defaults.memory_bytes_max);
+        ensure!(
+            backup.is_none() || settings.memory_bytes_max >= defaults.memory_bytes_max,
+            "the backup has --shard-memory {}, which cannot be lowered",
+            output::size(defaults.memory_bytes_max)
+        );
+        settings.machine = machine.map(|machine| machine.name().into());
+        settings.backup = backup.map(|backup| backup.number);
+        match &self.restore {
+            Some(path) => runtime::restore(path, machine, &self.data_dir, node, &settings)?,
+            None => runtime::init(&self.data_dir, node, &settings)?,
+        }
         output::print(format_args!(
             "prepared {:?} as node {node} of cluster {:?}: {}, {}, {}",
             self.data_dir,
@@ -62,7 +104,7 @@ impl Init {
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Serve {
-    /// A directory that `rota init` prepared
+    /// A directory that `rota init` or `rota join` prepared
     #[arg(long, value_name = "DIR")]
     data_dir: PathBuf,
     /// The client port; 0.0.0.0 opens it to other machines
@@ -81,6 +123,32 @@ pub(super) struct Serve {
     /// How long a silent node keeps its lanes; set it well above the longest round trip
     #[arg(long, value_name = "DURATION", value_parser = parse_timeout)]
     election_timeout: Option<Duration>,
+    /// Serve /metrics, /health and /ready over HTTP here
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_metrics_address)]
+    metrics: Option<String>,
+    /// How each line of the log is written
+    #[arg(
+        long,
+        value_name = "FORMAT",
+        default_value = "text",
+        ignore_case = true
+    )]
+    log_format: LogFormat,
+    /// This node's certificate, in PEM form; both ports then take only TLS
+    #[arg(long, value_name = "FILE", requires_all = ["tls_key", "tls_ca"])]
+    tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// The authorities whose certificates make a peer
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_ca: Option<PathBuf>,
+    /// The clients' tokens, a line each: read, write or admin, and the token
+    #[arg(long, value_name = "FILE")]
+    tokens: Option<PathBuf>,
+    /// Listen beyond loopback without TLS or tokens
+    #[arg(long)]
+    insecure: bool,
     /// For rota-bench: send no more than this many bytes a second
     #[arg(long, hide = true, value_parser = clap::value_parser!(u64).range(1000..))]
     emulate_bandwidth: Option<u64>,
@@ -90,12 +158,22 @@ pub(super) struct Serve {
 }
 
 impl Serve {
-    pub fn run(self) -> Result<()> {
-        log_to_stderr(LevelFilter::INFO);
+    pub fn run(self, machine: Option<Machine>) -> Result<()> {
+        log_to_stderr(LevelFilter::INFO, self.log_format);
         let mut options = ServeOptions::new(self.data_dir, self.listen);
         options.advertise = self.advertise;
         options.peer_listen = self.peer_listen;
-        options.cores = self.cores;
+        (options.cores, options.metrics, options.machine) = (self.cores, self.metrics, machine);
+        if let (Some(certificate), Some(key), Some(authorities)) =
+            (self.tls_cert, self.tls_key, self.tls_ca)
+        {
+            options.security.tls = Some(TlsFiles {
+                certificate,
+                key,
+                authorities,
+            });
+        }
+        (options.security.tokens, options.security.insecure) = (self.tokens, self.insecure);
         options.election_timeout = self.election_timeout;
         options.link = LinkShape {
             bytes_per_second: self.emulate_bandwidth,
@@ -111,16 +189,19 @@ fn parse_delay(text: &str) -> Result<(NodeId, Duration)> {
 }
 
 /// Logs at the level that `RUST_LOG` names, or else at `default`.
-fn log_to_stderr(default: LevelFilter) {
+pub(super) fn log_to_stderr(default: LevelFilter, format: LogFormat) {
     let level = std::env::var("RUST_LOG").ok();
     let level = level.filter(|level| !level.is_empty());
     let level = level.and_then(|level| level.parse().ok());
-    // A program that has `rota` built in may have a subscriber of its own.
-    let _ = tracing_subscriber::fmt()
+    let logger = tracing_subscriber::fmt()
         .with_max_level(level.unwrap_or(default))
         .with_target(false)
         .with_writer(std::io::stderr)
         // Its report of a closed standard error would panic.
-        .log_internal_errors(false)
-        .try_init();
+        .log_internal_errors(false);
+    // A program that has `rota` built in may have a subscriber of its own.
+    let _ = match format {
+        LogFormat::Text => logger.try_init(),
+        LogFormat::Json => logger.json().flatten_event(true).try_init(),
+    };
 }

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use comfy_table::{Table, presets};
 
 /// Prints a diagnostic. With standard error closed there is nobody left to tell.
 pub(super) fn warn(message: impl Display) {
@@ -32,6 +33,18 @@ pub(super) fn write(bytes: &[u8]) -> Result<Reader> {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(Reader::Gone),
         Err(error) => Err(error).context("cannot write to standard output"),
     }
+}
+
+/// A table with no lines.
+pub(super) fn table(header: &[&str]) -> Table {
+    let mut table = Table::new();
+    table
+        .load_style(presets::NOTHING)
+        .set_header(header.to_vec());
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
+    table
 }
 
 /// `1 record`, `2 records`.

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use rota_wire::StreamInfo;
 use rota_wire::{Offset, Retention};
 use serde_json::{Value, json};
 
@@ -123,13 +124,7 @@ impl Describe {
         let (oldest, next) = (info.start.0, info.end.0);
         let count = next - oldest;
         if self.client.json {
-            return output::print(json!({
-                "stream": stream,
-                "count": count,
-                "oldest_offset": oldest,
-                "next_offset": next,
-                "retention": retention_json(info.retention),
-            }));
+            return output::print(describe_json(stream, &info));
         }
         output::print(format_args!(
             "stream         {stream:?}\n\
@@ -142,7 +137,17 @@ impl Describe {
     }
 }
 
-fn retention_words(retention: Retention) -> String {
+pub(super) fn describe_json(stream: &str, info: &StreamInfo) -> Value {
+    json!({
+        "stream": stream,
+        "count": info.end.0.saturating_sub(info.start.0),
+        "oldest_offset": info.start.0,
+        "next_offset": info.end.0,
+        "retention": retention_json(info.retention),
+    })
+}
+
+pub(super) fn retention_words(retention: Retention) -> String {
     let size = retention.bytes().map(output::size);
     match (size, retention.age().map(output::duration)) {
         (None, None) => "forever".into(),

@@ -46,7 +46,7 @@ pub enum Deferred {
     Reserved(Round),
 }
 
-/// How this node's disk is keeping up.
+/// How this node and its disk are keeping up.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Health {
     /// Too much waits to be written: take no more values.
@@ -57,6 +57,8 @@ pub struct Health {
     pub mending: bool,
     /// No peer can supply them as things stand, so this node lets another lead, whatever its log.
     pub yields: bool,
+    /// The node is about to stop, so it takes on nothing and gives up what it has.
+    pub leaving: bool,
 }
 
 /// A core's surroundings.

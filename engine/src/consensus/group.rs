@@ -7,7 +7,7 @@ use rota_wire::NodeId;
 pub struct Group {
     /// This node.
     pub me: NodeId,
-    /// In order of id, this node included.
+    /// The voters in order of id. This node is among them, unless it is joining or has been removed.
     pub members: Vec<NodeId>,
 }
 

@@ -53,6 +53,10 @@ pub struct Lanes {
     /// The first member campaigns as it starts, so that a new cluster does not wait out a timeout.
     /// Where lanes have owners, each sees to its own.
     eager: bool,
+    /// Whether this node only learns what the voters have chosen.
+    passive: bool,
+    /// Whether a change of members has been applied. Every later slot is void.
+    ended: bool,
     effects: Vec<Effect>,
 }
 
@@ -96,6 +100,8 @@ impl Lanes {
             disk: Health::default(),
             lagging: false,
             eager: false,
+            passive: false,
+            ended: false,
             effects: Vec::new(),
         };
         if protocol.takes_turns() {
@@ -112,6 +118,31 @@ impl Lanes {
             )));
         }
         lanes
+    }
+
+    /// Before the start: this node neither votes, accepts nor leads here.
+    pub fn set_passive(&mut self) {
+        self.passive = true;
+    }
+
+    /// Whether this node takes part in choosing.
+    pub fn is_voting(&self) -> bool {
+        !self.passive
+    }
+
+    /// Whether it is the only one that does.
+    pub fn is_alone(&self) -> bool {
+        self.is_voting() && self.group.members.len() == 1
+    }
+
+    /// Nothing more is applied or proposed. The lanes go on, so that the others can get as far.
+    pub fn end(&mut self) {
+        self.ended = true;
+    }
+
+    /// Whether they have [ended](Self::end).
+    pub fn has_ended(&self) -> bool {
+        self.ended
     }
 
     /// Adds an optimisation, before the start.
@@ -321,6 +352,9 @@ impl Lanes {
 
     /// A connection to `peer` has opened or closed.
     pub fn set_connected(&mut self, now: Duration, peer: NodeId, connected: bool) {
+        if self.group.place_of(peer).is_none() {
+            return;
+        }
         self.connected.retain(|&node| node != peer);
         if connected {
             self.connected.push(peer);
@@ -334,7 +368,7 @@ impl Lanes {
 
     /// A long message is on its way in from `peer`.
     pub fn peer_sending(&mut self, now: Duration, peer: NodeId) {
-        for lane in self.ids() {
+        for lane in self.active() {
             self.with(now, lane, |participant, cx| {
                 participant.peer_sending(cx, peer)
             });
@@ -349,7 +383,7 @@ impl Lanes {
 
     /// It is time for `peer` to hear from this node.
     pub fn heartbeat(&mut self, now: Duration, peer: NodeId) {
-        for lane in self.ids() {
+        for lane in self.active() {
             self.with(now, lane, |participant, cx| participant.heartbeat(cx, peer));
         }
     }
@@ -363,6 +397,9 @@ impl Lanes {
         term: Term,
         message: LaneMessage,
     ) {
+        if self.passive && !matches!(message, LaneMessage::Chosen { .. }) {
+            return;
+        }
         self.with(now, lane, |participant, cx| {
             participant.handle(cx, from, term, message)
         });
@@ -370,6 +407,9 @@ impl Lanes {
 
     /// An optimisation's message has arrived.
     pub fn handle_aside(&mut self, now: Duration, from: NodeId, aside: &Aside) {
+        if self.passive {
+            return;
+        }
         let situation = self.situation(now, &self.participants);
         self.optimisations.receive(from, aside, &situation);
     }
@@ -381,6 +421,9 @@ impl Lanes {
 
     /// Stands for election. If `forced`, even against a leader that the others still hear.
     pub fn campaign(&mut self, now: Duration, lane: LaneId, forced: bool) {
+        if self.passive {
+            return;
+        }
         self.with(now, lane, |participant, cx| {
             participant.campaign(cx, forced)
         });
@@ -390,6 +433,7 @@ impl Lanes {
     /// applied, so an owner does not run ahead of the slowest lane.
     pub fn may_propose(&self, now: Duration, lane: LaneId) -> bool {
         self.state(lane).leads
+            && !self.ended
             && !self.disk.backlogged
             && self.log(lane).weight_from(self.order.applied(lane)) < self.window_bytes()
             && self
@@ -414,6 +458,9 @@ impl Lanes {
 
     /// Carries out the optimisations' requests: skips, revocations, lease renewals.
     pub fn act(&mut self, now: Duration) {
+        if self.passive {
+            return;
+        }
         if std::mem::take(&mut self.eager) {
             self.campaign(now, LaneId(0), false);
         }
@@ -445,22 +492,24 @@ impl Lanes {
 
     /// Runs the timers, and sends what was proposed.
     pub fn step(&mut self, now: Duration) {
-        for lane in self.ids() {
+        for lane in self.active() {
             self.with(now, lane, Participant::step);
         }
     }
 
     /// The next time at which [`Self::step`] has something to do, other than at a heartbeat.
     pub fn next_wake(&self) -> Duration {
-        self.participants
-            .iter()
-            .map(Participant::next_wake)
+        self.active()
+            .map(|lane| self.participants[lane.index()].next_wake())
             .min()
             .unwrap_or(Duration::MAX)
     }
 
     /// The next client value to apply.
     pub fn next_value(&mut self) -> Option<(Slot, Value)> {
+        if self.ended {
+            return None;
+        }
         let log_of = |lane: LaneId| &self.participants[lane.index()].acceptor().log;
         self.order
             .next_value(log_of, |entry| self.optimisations.is_executable(entry))
@@ -497,6 +546,12 @@ impl Lanes {
             .then(|| Request::Propose(lane, Entry::Noop(round + 1 - log.end())))
     }
 
+    /// The lanes in which this node acts.
+    fn active(&self) -> impl Iterator<Item = LaneId> + use<> {
+        let passive = self.passive;
+        self.ids().filter(move |_| !passive)
+    }
+
     fn window_bytes(&self) -> usize {
         self.tuning.window_bytes / self.participants.len()
     }
@@ -509,7 +564,8 @@ impl Lanes {
             frontier,
             reserved,
             disk_stalled: self.disk.stalled,
-            lagging: self.lagging,
+            leaving: self.disk.leaving,
+            lagging: self.lagging || self.ended,
             participants,
         }
     }

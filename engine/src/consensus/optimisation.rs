@@ -29,6 +29,8 @@ pub struct Situation<'a> {
     pub reserved: Round,
     /// Whether this node's disk has stopped completing writes.
     pub disk_stalled: bool,
+    /// Whether this node is about to stop.
+    pub leaving: bool,
     /// Whether the frontier's slot may be decided already, and on its way to this node.
     pub lagging: bool,
     pub(super) participants: &'a [Participant],

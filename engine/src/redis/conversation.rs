@@ -37,6 +37,8 @@ struct Transaction {
 /// The state of one connection.
 pub struct Conversation {
     parser: Parser,
+    /// As of which the client's token was last looked up.
+    tokens_generation: Option<u64>,
     session: Session,
 }
 
@@ -50,6 +52,7 @@ impl Conversation {
     pub fn new(profile: Profile) -> Self {
         Self {
             parser: Parser::default(),
+            tokens_generation: None,
             session: Session {
                 profile,
                 transaction: None,
@@ -57,13 +60,29 @@ impl Conversation {
         }
     }
 
+    /// Whether it has yet to show a token that it needs.
+    pub fn is_guest(&self) -> bool {
+        self.session.profile.right.is_none()
+    }
+
     /// About how much memory its queued commands take.
     pub fn queued_bytes(&self) -> usize {
         (self.session.transaction.as_ref()).map_or(0, |transaction| 4 * transaction.bytes)
     }
 
+    /// Looks the client's token up again if the list has changed, and says whether it allows less than before.
+    pub(crate) fn recheck_token(&mut self, site: &dyn Site) -> bool {
+        let (generation, profile) = (Some(site.tokens_generation()), &mut self.session.profile);
+        let before = profile.right;
+        if std::mem::replace(&mut self.tokens_generation, generation) != generation {
+            profile.right = site.right_of(profile.token.as_ref());
+        }
+        profile.right < before
+    }
+
     /// Makes a round of the commands at the start of `input`, and moves that past them.
     pub fn next_round(&mut self, input: &mut &[u8], site: &dyn Site) -> (Round, Then) {
+        self.recheck_token(site);
         let mut round = Round::new(self.session.profile.version);
         loop {
             let length = match self.parser.parse(input) {
@@ -137,7 +156,7 @@ impl Session {
         round: &mut Round,
         site: &dyn Site,
     ) -> Option<Then> {
-        let spec = match spec {
+        let spec = match spec.and_then(|spec| spec.permit(self.profile.right).map(|()| spec)) {
             Ok(spec) => spec,
             Err(mut error) => {
                 if is(words[0], "exec") {
@@ -203,6 +222,10 @@ impl Session {
             !transaction.spoiled,
             error("EXECABORT Transaction discarded because of previous errors."),
         )?;
+        transaction
+            .commands
+            .iter()
+            .try_for_each(|(spec, _)| spec.permit(self.profile.right))?;
         let commands = Vec::from_iter(transaction.commands.iter().map(|(spec, words)| {
             (
                 *spec,

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use rota_wire::ClusterSettings;
+use rota_wire::protocol::{Right, Token};
 
 use super::Version;
 
@@ -13,6 +14,9 @@ pub struct Profile {
     pub id: u64,
     /// Where it connects from.
     pub address: String,
+    pub(super) token: Option<Token>,
+    /// What that allows; none until the client has shown one that it needs.
+    pub(super) right: Option<Right>,
     pub(super) version: Version,
     pub(super) name: String,
     pub(super) library: String,
@@ -70,6 +74,16 @@ pub struct Figures {
 pub trait Site {
     /// Its cluster.
     fn settings(&self) -> &ClusterSettings;
+    /// What a client with this token, or with none, may do.
+    fn right_of(&self, _token: Option<&Token>) -> Option<Right> {
+        Some(Right::Admin)
+    }
+
+    /// A number that changes whenever that may have.
+    fn tokens_generation(&self) -> u64 {
+        0
+    }
+
     /// Its figures at this moment.
     fn figures(&self) -> Figures;
     /// Its Redis clients.

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::LazyLock;
 
 use foldhash::HashMap;
+use rota_wire::protocol::Right;
 
 use super::commands::server::{self, Local};
 use super::commands::{
@@ -74,6 +75,12 @@ const GROWS: u8 = 1;
 const ALONE: u8 = 2;
 /// Only a node makes it, out of a client's commands.
 const INTERNAL: u8 = 4;
+
+/// It needs no token.
+const OPEN: u8 = 8;
+
+/// It needs an administrator's.
+const ADMIN: u8 = 16;
 
 pub(super) struct Spec {
     pub name: &'static str,
@@ -171,15 +178,15 @@ pub(super) static COMMANDS: &[Spec] = &[
     line("scan", -2, Every(Spread::Scan), 0, Read(keys::scan::<true>), "cursor [MATCH pattern] [COUNT count] [TYPE type]"),
     line("keys", 2, Every(Spread::Join), 0, Read(keys::list), "pattern"),
     line("dbsize", 1, Every(Spread::Sum), 0, Read(keys::size), ""),
-    line("flushdb", -1, Every(Spread::Same), 0, Write(keys::flush), "[ASYNC|SYNC]"),
-    line("flushall", -1, Every(Spread::Same), 0, Write(keys::flush), "[ASYNC|SYNC]"),
+    line("flushdb", -1, Every(Spread::Same), ADMIN, Write(keys::flush), "[ASYNC|SYNC]"),
+    line("flushall", -1, Every(Spread::Same), ADMIN, Write(keys::flush), "[ASYNC|SYNC]"),
 
     line("multi", 1, Nothing, 0, Control(Steer::Multi), ""),
     line("exec", 1, Nothing, ALONE, Control(Steer::Exec), ""),
     line("discard", 1, Nothing, 0, Control(Steer::Discard), ""),
-    line("quit", -1, Nothing, 0, Control(Steer::Quit), ""),
-    line("hello", -1, Nothing, ALONE, Connection(server::hello), "[protover [AUTH username password] [SETNAME name]]"),
-    line("auth", -2, Nothing, 0, Connection(server::authenticate), "[username] password"),
+    line("quit", -1, Nothing, OPEN, Control(Steer::Quit), ""),
+    line("hello", -1, Nothing, ALONE | OPEN, Connection(server::hello), "[protover [AUTH username password] [SETNAME name]]"),
+    line("auth", -2, Nothing, OPEN, Connection(server::authenticate), "[username] password"),
     line("ping", -1, Nothing, 0, Connection(server::ping), "[message]"),
     line("echo", 2, Nothing, 0, Connection(server::ping), "message"),
     line("select", 2, Nothing, 0, Connection(server::select), "0"),
@@ -229,6 +236,24 @@ impl Spec {
 
     pub fn writes(&self) -> bool {
         matches!(self.handler, Write(_))
+    }
+
+    /// Refuses it to a client whose token allows too little.
+    pub fn permit(&self, right: Option<Right>) -> Result {
+        let needed = match () {
+            _ if self.flags & ADMIN != 0 => Right::Admin,
+            _ if self.writes() => Right::Write,
+            _ => Right::Read,
+        };
+        match right {
+            None if self.flags & OPEN == 0 => Err(words::error("NOAUTH Authentication required.")),
+            Some(right) if right < needed => Err(format!(
+                "NOPERM this user has no permissions to run the '{}' command",
+                self.name
+            )
+            .into()),
+            _ => Ok(()),
+        }
     }
 
     /// Whether a client can name it.

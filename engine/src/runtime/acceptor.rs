@@ -1,7 +1,7 @@
 //! A thread for each port, which reads preambles and hands sockets to their shards.
 //!
 //! On the client port, whatever does not start as a preamble is taken for the Redis protocol. Such a client
-//! may stay silent for as long as it likes, as one in a pool does.
+//! may stay silent for as long as it likes, as one in a pool does, unless it has yet to prove who it is.
 
 use std::cell::Cell;
 use std::io::{self, Read};
@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use rota_wire::ShardId;
-use rota_wire::protocol::{Preamble, Role};
+use rota_wire::limits::NODES_MAX;
+use rota_wire::protocol::{Guards, NO_HANDSHAKE, Preamble, Role};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{SendFlags, send};
@@ -19,6 +20,7 @@ use super::connection::keep_alive;
 use super::greeting;
 use super::inbox::{Arrival, ArrivalKind, Permit};
 use super::node::Node;
+use super::redis::GUEST_TIME_MAX;
 
 /// The time to send a preamble, and then to read a refusal.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -28,6 +30,16 @@ const REST: Duration = Duration::from_millis(100);
 
 const PENDING_MAX: usize = 256;
 const OPEN_MAX: usize = 4096;
+
+/// The first byte of TLS.
+const TLS_HANDSHAKE: u8 = 0x16;
+
+/// How a connection has begun.
+enum Opening {
+    Native(Guards),
+    /// With these bytes, which are no preamble.
+    Redis(Vec<u8>),
+}
 
 /// A connection that no shard has taken.
 struct Pending {
@@ -61,7 +73,7 @@ impl<'n> Acceptor<'n> {
         let open_max = match role {
             Role::Client => OPEN_MAX.min(descriptors / 4 * 3),
             // A new connection overlaps the one that it replaces.
-            Role::Peer => pending_max + 2 * settings.members.len() * usize::from(settings.shards),
+            Role::Peer => pending_max + 2 * NODES_MAX * usize::from(settings.shards),
         };
         if let (Role::Client, Ok(address)) = (role, listener.local_addr()) {
             node.roster.set_port(address.port(), open_max);
@@ -147,7 +159,11 @@ impl<'n> Acceptor<'n> {
                     self.pending.push(Pending {
                         socket,
                         remote,
-                        deadline: permit.is_none().then(|| Instant::now() + PATIENCE),
+                        deadline: match permit {
+                            None => Some(Instant::now() + PATIENCE),
+                            Some(_) => (self.node.keyring.guards() != Guards::default())
+                                .then(|| Instant::now() + GUEST_TIME_MAX),
+                        },
                         permit,
                         received: Some(Vec::new()),
                     });
@@ -185,45 +201,60 @@ impl<'n> Acceptor<'n> {
         pending
             .deadline
             .get_or_insert_with(|| Instant::now() + PATIENCE);
+        let guards = self.node.keyring.guards();
         if self.role == Role::Client && !Preamble::may_start_with(received[0]) {
+            if guards.tls != (received[0] == TLS_HANDSHAKE) {
+                let reason = if guards.tls {
+                    "this node takes only TLS"
+                } else {
+                    "this node does not use TLS"
+                };
+                return self.refuse(
+                    pending.socket,
+                    pending.remote,
+                    reason,
+                    format!("-ERR {reason}\r\n").as_bytes(),
+                );
+            }
             let shard = self
                 .dealt
                 .replace((self.dealt.get() + 1) % self.node.hello.settings.shards);
             let first = std::mem::take(received);
-            return self.hand_over(pending, ShardId(shard), Some(first));
+            return self.hand_over(pending, ShardId(shard), Opening::Redis(first));
         }
-        match greeting::check_preamble(received, self.role, &self.node.hello.settings) {
+        match greeting::check_preamble(received, self.role, &self.node.hello.settings, guards) {
             Ok(None) => Some(pending),
-            Ok(Some(preamble)) => self.hand_over(pending, preamble.shard, None),
-            Err(refusal) => self.refuse(
-                pending.socket,
-                pending.remote,
-                &refusal.reason,
-                &refusal.encode(),
-            ),
+            Ok(Some(preamble)) => {
+                self.hand_over(pending, preamble.shard, Opening::Native(preamble.guards))
+            }
+            Err(refusal) => {
+                let guards = Preamble::decode(received)
+                    .ok()
+                    .flatten()
+                    .map(|preamble| preamble.guards);
+                let message = in_place_of_handshake(guards.unwrap_or_default(), &refusal.encode());
+                self.refuse(pending.socket, pending.remote, &refusal.reason, &message)
+            }
         }
     }
 
-    /// `redis` is the first bytes, if the client speaks that.
-    fn hand_over(
-        &self,
-        pending: Pending,
-        shard: ShardId,
-        redis: Option<Vec<u8>>,
-    ) -> Option<Pending> {
-        let (
-            Pending {
-                socket,
-                remote,
-                permit,
-                ..
-            },
-            is_redis,
-        ) = (pending, redis.is_some());
+    fn hand_over(&self, pending: Pending, shard: ShardId, opening: Opening) -> Option<Pending> {
+        let Pending {
+            socket,
+            remote,
+            permit,
+            ..
+        } = pending;
+        let native = match opening {
+            Opening::Native(guards) => Some(guards),
+            Opening::Redis(_) => None,
+        };
         let busy = |socket, reason: String| {
-            let message = match is_redis {
-                true => "-ERR max number of clients reached\r\n".into(),
-                false => greeting::encode_busy(self.role, &reason),
+            let message = match native {
+                None => "-ERR max number of clients reached\r\n".into(),
+                Some(guards) => {
+                    in_place_of_handshake(guards, &greeting::encode_busy(self.role, &reason))
+                }
             };
             self.refuse(socket, remote, &reason, &message)
         };
@@ -234,9 +265,9 @@ impl<'n> Acceptor<'n> {
             );
             return busy(socket, reason);
         };
-        let kind = match (self.role, redis) {
-            (Role::Client, None) => ArrivalKind::Client(permit),
-            (Role::Client, Some(first)) => ArrivalKind::Redis(permit, first),
+        let kind = match (self.role, opening) {
+            (Role::Client, Opening::Native(guards)) => ArrivalKind::Client(permit, guards),
+            (Role::Client, Opening::Redis(first)) => ArrivalKind::Redis(permit, first),
             (Role::Peer, _) => ArrivalKind::AcceptedPeer(permit),
         };
         let arrival = Arrival {
@@ -269,4 +300,10 @@ impl<'n> Acceptor<'n> {
             received: None,
         })
     }
+}
+
+fn in_place_of_handshake(guards: Guards, message: &[u8]) -> Vec<u8> {
+    (guards.tls.then_some(NO_HANDSHAKE).into_iter())
+        .chain(message.iter().copied())
+        .collect()
 }

@@ -1,7 +1,7 @@
 //! A node's data directory: `node.toml`, and a `shard-N` directory for each shard's log.
 //!
 //! `init` writes `node.toml.new` first and renames it last. So `node.toml` means that every shard
-//! is formatted, and `node.toml.new` means that the shards beside it never held a record.
+//! is formatted, and `node.toml.new` means that the shards beside it never took part in a cluster.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -10,9 +10,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use rota_storage::{DirectoryLock, LogConfig, SEGMENT_BYTES_DEFAULT, UringDisk};
 use rota_wire::protocol::ClusterId;
-use rota_wire::{ClusterSettings, NodeId, ShardId};
+use rota_wire::{ClusterSettings, Member, NodeId, ShardId};
 
-use super::manifest;
+use super::manifest::{self, Identity, Joined};
 
 const MANIFEST: &str = "node.toml";
 const UNFINISHED_MANIFEST: &str = "node.toml.new";
@@ -25,20 +25,62 @@ const HARMLESS: [&str; 3] = ["lost+found", "lock", UNFINISHED_MANIFEST];
 ///
 /// If it is interrupted, it can be run again.
 pub fn init(data_dir: &Path, node: NodeId, settings: &ClusterSettings) -> Result<()> {
-    manifest::check_member(node, settings)?;
-    settings.protocol.check_reads(settings.reads)?;
+    create(
+        data_dir,
+        &Identity {
+            node,
+            settings: settings.clone(),
+            joined: None,
+        },
+        &mut |_, _, _| Ok(()),
+    )
+}
+
+/// The same for a member that has been added to a cluster with these `voters`.
+pub(crate) fn join(
+    data_dir: &Path,
+    member: &Member,
+    settings: &ClusterSettings,
+    voters: &[Member],
+) -> Result<()> {
+    let joined = Joined {
+        peer_address: member.peer_address.clone(),
+        // Never a founder's 0, and within TOML's integers.
+        incarnation: super::process::random_seed() >> 1 | 1,
+        seniors: voters.iter().map(manifest::show_member).collect(),
+    };
+    create(
+        data_dir,
+        &Identity {
+            node: member.id,
+            settings: settings.clone(),
+            joined: Some(joined),
+        },
+        &mut |_, _, _| Ok(()),
+    )
+}
+
+/// Puts something in a shard's log, which has just been formatted.
+type Fill<'a> = dyn FnMut(ShardId, &mut UringDisk, LogConfig) -> Result<()> + 'a;
+
+pub(super) fn create(data_dir: &Path, identity: &Identity, fill: &mut Fill<'_>) -> Result<()> {
+    identity.check()?;
     UringDisk::probe()?;
     create_durably(data_dir).with_context(|| format!("cannot create {data_dir:?}"))?;
     // The first look spares a refused directory any change, and names a better cause than the lock.
     leftovers(data_dir)?;
     let _lock = DirectoryLock::acquire(data_dir)?;
     let leftovers = leftovers(data_dir)?;
-    prepare(data_dir, node, settings, &leftovers)
+    prepare(data_dir, identity, &leftovers, fill)
         .with_context(|| format!("cannot prepare {data_dir:?}"))
 }
 
 /// The node and cluster that `data_dir` was prepared for, or `None` if it was not prepared.
 pub fn describe(data_dir: &Path) -> Result<Option<(NodeId, ClusterSettings)>> {
+    Ok(identify(data_dir)?.map(|identity| (identity.node, identity.settings)))
+}
+
+fn identify(data_dir: &Path) -> Result<Option<Identity>> {
     let path = data_dir.join(MANIFEST);
     let described = match fs::read_to_string(&path) {
         Ok(text) => manifest::decode(&text).map(Some),
@@ -50,30 +92,28 @@ pub fn describe(data_dir: &Path) -> Result<Option<(NodeId, ClusterSettings)>> {
 
 /// A prepared directory, locked for as long as this lives.
 pub(super) struct DataDir {
-    pub node: NodeId,
-    pub settings: ClusterSettings,
+    pub identity: Identity,
     path: PathBuf,
     _lock: DirectoryLock,
 }
 
 impl DataDir {
     pub fn open(path: &Path) -> Result<Self> {
-        let Some((node, settings)) = describe(path)? else {
+        let Some(identity) = identify(path)? else {
             bail!(
-                "{path:?} is not a prepared data directory; for a new node, run `rota init` first"
+                "{path:?} is not a prepared data directory; for a new node, run `rota init` or `rota join` first"
             );
         };
         let lock = DirectoryLock::acquire(path)?;
-        for shard in (0..settings.shards).map(ShardId) {
+        for shard in (0..identity.settings.shards).map(ShardId) {
             let dir = shard_dir(path, shard);
             ensure!(
                 dir.is_dir(),
-                "{dir:?} is missing, and a node that has lost a log must not vote; put it back"
+                "{dir:?} is missing, and a node that has lost a log must not vote; put it back, or replace the node"
             );
         }
         Ok(Self {
-            node,
-            settings,
+            identity,
             path: path.to_owned(),
             _lock: lock,
         })
@@ -81,7 +121,12 @@ impl DataDir {
 
     /// A shard's disk, with a ring for the calling thread, and the identity of the log on it.
     pub fn open_shard(&self, shard: ShardId) -> Result<(UringDisk, LogConfig)> {
-        open_shard(&self.path, self.node, &self.settings, shard)
+        open_shard(
+            &self.path,
+            self.identity.node,
+            &self.identity.settings,
+            shard,
+        )
     }
 }
 
@@ -144,14 +189,15 @@ fn leftovers(data_dir: &Path) -> Result<Vec<PathBuf>> {
 
 fn prepare(
     data_dir: &Path,
-    node: NodeId,
-    settings: &ClusterSettings,
+    identity: &Identity,
     leftovers: &[PathBuf],
+    fill: &mut Fill<'_>,
 ) -> Result<()> {
+    let (node, settings) = (identity.node, &identity.settings);
     leftovers.iter().try_for_each(fs::remove_dir_all)?;
     let unfinished = data_dir.join(UNFINISHED_MANIFEST);
     let mut file = File::create(&unfinished)?;
-    file.write_all(manifest::encode(node, settings)?.as_bytes())?;
+    file.write_all(manifest::encode(identity)?.as_bytes())?;
     file.sync_all()?;
     sync_dir(data_dir)?;
 
@@ -159,6 +205,7 @@ fn prepare(
         fs::create_dir(shard_dir(data_dir, shard))?;
         let (mut disk, config) = open_shard(data_dir, node, settings, shard)?;
         rota_storage::format(&mut disk, &config)?;
+        fill(shard, &mut disk, config)?;
     }
     sync_dir(data_dir)?;
 

@@ -1,4 +1,4 @@
-//! A thread for each peer with a higher id, which keeps every shard connected to it.
+//! A thread for each peer that this node dials, which keeps every shard connected to it.
 //!
 //! Resolving a name can block for seconds. Here that holds up no shard and no other peer.
 
@@ -8,8 +8,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{self, Sender};
-use rota_wire::protocol::{ClusterId, Preamble, Role};
-use rota_wire::{Member, NodeId, ShardId};
+use rota_wire::protocol::{ClusterId, Guards, Preamble, Role};
+use rota_wire::{Member, ShardId};
 use rustix::net::sockopt;
 
 use super::inbox::{Arrival, ArrivalKind};
@@ -24,7 +24,7 @@ const QUIET_FAILURE: Duration = Duration::from_secs(5);
 
 /// Travels with a dialled connection. Dropping it asks for another.
 pub(super) struct Redial {
-    pub peer: NodeId,
+    pub peer: Member,
     shard: ShardId,
     wanted: Sender<ShardId>,
 }
@@ -36,14 +36,14 @@ impl Drop for Redial {
     }
 }
 
-/// Dials `peer` for each shard that has no connection to it, until the node stops.
+/// Dials `peer` for each shard that has no connection to it, until the node stops or the peer is removed.
 pub(super) fn run(node: &Node, peer: &Member) {
     let shards = node.hello.settings.shards;
     let (wanted, lost) = channel::bounded(shards.into());
     let mut unconnected: Vec<_> = (0..shards).map(ShardId).collect();
     let mut pause = PAUSE_MIN;
     let mut trying_since = Instant::now();
-    while !node.is_stopping() {
+    while !node.is_stopping() && !node.has_removed(peer.id) {
         if unconnected.is_empty() {
             // Only connections that last end the backing off: a refused one comes straight back.
             unconnected.extend(lost.recv_timeout(PAUSE_MAX));
@@ -80,12 +80,16 @@ fn dial(
             role: Role::Peer,
             cluster: ClusterId::of(&node.hello.settings.name),
             shard,
+            guards: Guards {
+                token: false,
+                ..node.keyring.guards()
+            },
         };
         socket.write_all(&preamble.encode())?;
         socket.set_nonblocking(true)?;
         unconnected.pop();
         let kind = ArrivalKind::DialledPeer(Redial {
-            peer: peer.id,
+            peer: peer.clone(),
             shard,
             wanted: wanted.clone(),
         });

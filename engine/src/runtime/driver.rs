@@ -2,6 +2,8 @@
 //! task for each connection.
 
 use std::cell::{Cell, RefCell};
+use std::io;
+use std::net::TcpStream;
 use std::os::fd::AsFd;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -9,12 +11,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use rota_wire::ShardId;
+use rota_wire::protocol::Tunnel;
 
 use super::connection::{Connection, Ended, SWEEP_INTERVAL, Shared};
 use super::host::Host;
 use super::inbox::{self, Arrival, ArrivalKind};
 use super::node::Node;
 use super::reactor::{Alarm, Events, next_round};
+use super::socket::Socket;
 use super::{clients, peers, redis};
 
 /// A driver that is later than this was stalled.
@@ -137,6 +141,9 @@ impl Tasks {
                 for letter in self.node.inbox(self.id).take_letters() {
                     self.host.borrow_mut().handle_letter(letter);
                 }
+                if self.node.is_leaving() {
+                    self.host.borrow_mut().leave();
+                }
                 let rung = arrivals.wait().await;
                 rung.context("cannot wait for connections")?;
             }
@@ -145,30 +152,54 @@ impl Tasks {
         self.finish(watch.await);
     }
 
-    async fn serve(self: Rc<Self>, arrival: Arrival) {
+    /// Goes through any handshake, which takes the place of a Redis client's first bytes.
+    async fn open(&self, socket: TcpStream, kind: &mut ArrivalKind) -> io::Result<Socket> {
+        let mut socket = Socket::adopt(socket)?;
+        if let Some(tls) = self.node.keyring.tls() {
+            let tunnel = match kind {
+                ArrivalKind::Client(..) => Tunnel::accepting(tls.for_clients, &[]),
+                ArrivalKind::Redis(_, first) => {
+                    Tunnel::accepting(tls.for_clients, &std::mem::take(first))
+                }
+                ArrivalKind::AcceptedPeer(_) => Tunnel::accepting(tls.for_peers, &[]),
+                ArrivalKind::DialledPeer(redial) => {
+                    Tunnel::dialling(tls.to_peers, &redial.peer.peer_address)
+                }
+            };
+            socket.secure(tunnel?, || self.finished.get()).await?;
+        }
+        Ok(socket)
+    }
+
+    async fn serve(self: Rc<Self>, mut arrival: Arrival) {
+        let socket = match self.open(arrival.socket, &mut arrival.kind).await {
+            Ok(socket) => socket,
+            Err(_) if self.finished.get() => return,
+            Err(error) => {
+                return self.node.warn(format!(
+                    "cannot make a secure connection with {}: {error}",
+                    arrival.remote.ip()
+                ));
+            }
+        };
         if let ArrivalKind::Redis(_permit, first) = arrival.kind {
-            return redis::serve(
-                &self.node,
-                &self.host,
-                arrival.socket,
-                arrival.remote,
-                first,
-            )
-            .await;
+            return redis::serve(&self.node, &self.host, socket, arrival.remote, first).await;
         }
         let shared = Rc::clone(&self.shared);
-        let connection = match Connection::new(arrival.socket, arrival.remote, shared) {
+        let connection = match Connection::new(socket, arrival.remote, shared) {
             Ok(connection) => Rc::new(connection),
             Err(error) => return self.node.warn(format!("cannot set up a socket: {error}")),
         };
         self.connections.borrow_mut().push(Rc::clone(&connection));
         let (node, host) = (&self.node, &self.host);
         match arrival.kind {
-            ArrivalKind::Client(_permit) => clients::serve(host, &connection).await,
+            ArrivalKind::Client(_permit, guards) => {
+                clients::serve(node, host, &connection, guards).await
+            }
             ArrivalKind::Redis(..) => unreachable!("it has a task of its own"),
             ArrivalKind::AcceptedPeer(_permit) => peers::serve(node, host, &connection, None).await,
             ArrivalKind::DialledPeer(redial) => {
-                peers::serve(node, host, &connection, Some(redial.peer)).await;
+                peers::serve(node, host, &connection, Some(redial.peer.id)).await;
             }
         }
         (self.connections.borrow_mut()).retain(|open| !Rc::ptr_eq(open, &connection));

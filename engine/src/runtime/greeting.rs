@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use rota_wire::protocol::{
-    ClusterId, Greeting, Message, PeerHello, Preamble, Response, Role, WireError,
+    ClusterId, Greeting, Guards, Message, PeerHello, Preamble, Response, Role, WireError,
 };
 use rota_wire::{ClusterSettings, NodeId};
 
@@ -43,6 +43,7 @@ pub(super) fn check_preamble(
     bytes: &[u8],
     port: Role,
     settings: &ClusterSettings,
+    guards: Guards,
 ) -> Result<Option<Preamble>, Refusal> {
     let decoded = Preamble::decode(bytes).map_err(|error| Refusal {
         role: (error != WireError::NotRota).then_some(port),
@@ -68,6 +69,16 @@ pub(super) fn check_preamble(
             "there is no shard {}: the node dialled has --shards {}",
             preamble.shard, settings.shards
         ),
+        _ if guards.tls && !preamble.guards.tls => {
+            "this node takes only TLS; give --tls-ca, and to a node --tls-cert and --tls-key too"
+                .into()
+        }
+        _ if !guards.tls && preamble.guards.tls => {
+            "this node does not use TLS: it was started with no --tls-cert".into()
+        }
+        (Role::Client, _) if guards.token && !preamble.guards.token => {
+            "this node needs a token; give --token-file".into()
+        }
         _ => return Ok(Some(preamble)),
     };
     let role = Some(preamble.role);
@@ -96,13 +107,19 @@ pub(super) fn check_hello(
              give `rota init` the same ones on every node"
         ));
     }
-    let is_member = ours.settings.members.iter().any(|member| member.id == they);
+    // A node that has joined dials all who were there before it, and some of them may not have heard of it yet.
+    let is_founder = |node| ours.settings.members.iter().any(|member| member.id == node);
+    let may_dial = if is_founder(they) {
+        is_founder(we) && they < we
+    } else {
+        they != we && they.0 > 0
+    };
     match dialled {
         Some(meant) if meant != they => Err(format!(
             "node {they} answers at the address that --peers gives for node {meant}"
         )),
-        None if !is_member || they >= we => Err(format!(
-            "node {we} is dialled only by members with lower ids, not by a node {they}"
+        None if !may_dial => Err(format!(
+            "node {we} is dialled only by founders with lower ids and by nodes that joined later, not by a node {they}"
         )),
         _ if !is_host_and_port(&theirs.client_address) => {
             Err(format!("node {they}'s client address is not HOST:PORT"))
@@ -125,12 +142,13 @@ mod tests {
             role,
             cluster,
             shard,
+            guards: Guards::default(),
         };
         preamble.encode()
     }
 
     fn check(bytes: &[u8], port: Role) -> Result<Option<Preamble>, Refusal> {
-        check_preamble(bytes, port, &test_settings("blue", 2))
+        check_preamble(bytes, port, &test_settings("blue", 2), Guards::default())
     }
 
     fn hello(node: u16, shards: u16) -> PeerHello {

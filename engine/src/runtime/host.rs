@@ -9,18 +9,19 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
 use rota_storage::{Disk, Recovery, UringDisk};
-use rota_wire::protocol::{PeerHello, PeerMessage, Request, Response, Topology};
+use rota_wire::protocol::{PeerHello, PeerMessage, Request, Response, Right, Topology};
 use rota_wire::{NodeId, ShardId, ShardStatus, Stage};
 
 use super::clients::Clients;
 use super::connection::{Connection, Ended, Shared};
-use super::node::Node;
+use super::machine;
+use super::node::{Event, Node};
 use super::peers::Peers;
 use super::process;
 use super::redis::{Desk, Letter};
 use super::usage::Counters;
 use crate::meter;
-use crate::shard::{ClientId, Now, Output, Shard, ShardConfig};
+use crate::shard::{ClientId, Now, Output, Shard};
 use crate::state::StateMachine;
 
 pub(super) struct Host {
@@ -32,6 +33,8 @@ pub(super) struct Host {
     shard: Shard,
     /// Whether the node has been told that this shard's disk is full.
     disk_full: bool,
+    /// Once the shard has begun to leave: whether the node has been told that it has handed over.
+    handed_over: Option<bool>,
     /// The zero of the shard's monotonic time, as time since boot.
     started: Duration,
     topology: Topology,
@@ -45,11 +48,13 @@ impl Host {
     pub fn recover(node: &Arc<Node>, id: ShardId) -> Result<Self> {
         let hello = &node.hello;
         let (mut disk, log_config) = node.data_dir.open_shard(id)?;
-        let seed = process::random_seed();
-        let mut config = ShardConfig::new(hello.settings.clone(), hello.node, id, seed);
+        let mut config = node.data_dir.identity.shard_config(id);
         config.tuning = node.tuning.for_segments_of(log_config.segment_bytes);
         let recovery = Recovery::start(&mut disk, log_config)?;
-        let shard = Shard::recover(config, recovery, now_at(Duration::ZERO))?;
+        let blank = machine::blank(node.machine, &hello.settings)?;
+        let shard = Shard::recover_with(config, recovery, now_at(Duration::ZERO), blank, None)?;
+        let membership = shard.membership().clone();
+        node.set_membership(id, membership.clone());
         Ok(Self {
             id,
             node: Arc::clone(node),
@@ -61,10 +66,13 @@ impl Host {
             desk: Desk::default(),
             shard,
             disk_full: false,
+            handed_over: None,
             started: process::since_boot(),
             topology: Topology {
                 node: hello.node,
                 settings: hello.settings.clone(),
+                membership,
+                right: Right::Admin,
                 client_addresses: vec![(hello.node, hello.client_address.clone())],
             },
             peers: Peers::default(),
@@ -82,10 +90,9 @@ impl Host {
         now_at(process::since_boot() - self.started)
     }
 
-    pub fn add_client(&mut self, connection: &Rc<Connection>) -> ClientId {
-        let id = self.clients.add(connection);
-        let topology = Response::Topology(self.topology.clone());
-        self.clients.send(id, &topology);
+    pub fn add_client(&mut self, connection: &Rc<Connection>, right: Right) -> ClientId {
+        let id = self.clients.add(connection, right);
+        self.clients.send_topology(id, &self.topology);
         self.shared.driver.wake();
         id
     }
@@ -100,8 +107,10 @@ impl Host {
             }
             Request::Status => {
                 let status = self.status(now);
-                self.clients.send(id, &Response::Status(status));
+                self.clients.send(id, &Response::Status(Box::new(status)));
             }
+            Request::Export(ask) => self.shard.handle_export(now, id, ask),
+            Request::Token(_) => {}
         }
         self.shared.driver.wake();
     }
@@ -169,8 +178,44 @@ impl Host {
             known.retain(|(id, _)| *id != peer);
             known.push(learned);
             known.sort();
-            let topology = Response::Topology(self.topology.clone());
-            self.clients.send_to_all(&topology);
+            self.announce();
+        }
+    }
+
+    fn announce(&mut self) {
+        let Topology {
+            client_addresses,
+            membership,
+            ..
+        } = &mut self.topology;
+        client_addresses.retain(|(node, _)| !membership.removed.contains(node));
+        for id in self.clients.ids() {
+            self.clients.send_topology(id, &self.topology);
+        }
+    }
+
+    fn share_membership(&mut self) {
+        if self.shard.membership().changes != self.topology.membership.changes {
+            self.topology.membership = self.shard.membership().clone();
+            self.node
+                .set_membership(self.id, self.topology.membership.clone());
+            self.announce();
+        }
+    }
+
+    /// Native clients go to another node at once, and take their unanswered writes along. Redis clients cannot, so
+    /// each is first answered.
+    pub fn leave(&mut self) {
+        if self.handed_over.is_none() {
+            self.handed_over = Some(false);
+            self.shard.leave(self.now());
+            let busy = Response::Busy(format!("node {} is stopping", self.topology.node));
+            for id in self.clients.ids() {
+                self.clients.send(id, &busy);
+                self.clients.dismiss(id);
+            }
+            self.desk.drain();
+            self.shared.driver.wake();
         }
     }
 
@@ -233,8 +278,16 @@ impl Host {
             }
         }
         self.peers.flush();
+        self.share_membership();
         self.clients.flush(&mut self.shard);
         self.answer_redis_clients();
+        if self.handed_over == Some(false)
+            && self.desk.is_empty()
+            && self.shard.has_handed_over(now)
+        {
+            self.handed_over = Some(true);
+            self.node.report(Event::HandedOver);
+        }
         if self.clients.is_unfinished() {
             return Ok(Instant::now());
         }
@@ -257,6 +310,17 @@ impl Host {
     /// Called at every sweep of the connections, with a turn to follow.
     pub fn sweep(&mut self) {
         self.clients.sweep(&mut self.shard, &self.shared.unsent);
+        let now = self.now();
+        if self.id.0 > 0 {
+            self.shard
+                .follow_members(now, &self.node.target_membership());
+        }
+        if let Some(board) = &self.node.board {
+            let mut status = self.shard.status(now);
+            (status.sent_bytes, status.usage.client_batches) =
+                (self.shared.sent_bytes.get(), self.counters.client_batches);
+            board.post(status);
+        }
     }
 
     /// Hands the shard what its disk has finished, and says whether there was anything.

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crossbeam::queue::{ArrayQueue, SegQueue};
+use rota_wire::protocol::Guards;
 use rustix::event::{EventfdFlags, eventfd};
 
 use super::dialler::Redial;
@@ -22,7 +23,7 @@ pub(super) struct Arrival {
 }
 
 pub(super) enum ArrivalKind {
-    Client(Permit),
+    Client(Permit, Guards),
     /// With the bytes that showed it to be one.
     Redis(Permit, Vec<u8>),
     AcceptedPeer(Permit),

@@ -2,14 +2,81 @@
 
 use anyhow::{Context, Result, ensure};
 use rota_wire::protocol::Blob;
-use rota_wire::{ClusterSettings, Member, NodeId};
+use rota_wire::{ClusterSettings, Member, NodeId, ShardId};
 use serde::{Deserialize, Serialize};
+
+use crate::shard::ShardConfig;
 
 /// The version of the data directory's layout.
 const FORMAT: u32 = 2;
 
-const HEADING: &str =
-    "# Written by `rota init`. These settings are fixed: a node refuses a changed file.\n";
+const HEADING: &str = "# Written by `rota init` or `rota join`. These settings are fixed: a node refuses a changed file.\n";
+
+/// Whose a data directory is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Identity {
+    pub node: NodeId,
+    pub settings: ClusterSettings,
+    /// None for a node that the cluster was made with.
+    pub joined: Option<Joined>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Joined {
+    pub peer_address: String,
+    pub incarnation: u64,
+    /// The voters when it joined. It dials them all, since one that was down then has not heard of it.
+    pub seniors: Vec<String>,
+}
+
+impl Identity {
+    pub fn shard_config(&self, shard: ShardId) -> ShardConfig {
+        let mut config = ShardConfig::new(
+            self.settings.clone(),
+            self.node,
+            shard,
+            super::process::random_seed(),
+        );
+        config.incarnation = self.joined.as_ref().map_or(0, |joined| joined.incarnation);
+        config
+    }
+
+    /// This node's peer port, and the nodes that it dials. Of two founders, the lower id dials.
+    pub fn neighbours(&self) -> (Member, Vec<Member>) {
+        let founders = &self.settings.members;
+        match &self.joined {
+            Some(joined) => (
+                Member::new(self.node, &joined.peer_address),
+                joined
+                    .seniors
+                    .iter()
+                    .filter_map(|peer| parse_member(peer))
+                    .collect(),
+            ),
+            None => {
+                let place = founders.partition_point(|member| member.id < self.node);
+                (founders[place].clone(), founders[place + 1..].to_vec())
+            }
+        }
+    }
+
+    pub fn check(&self) -> Result<()> {
+        self.settings.protocol.check_reads(self.settings.reads)?;
+        self.joined
+            .as_ref()
+            .map_or_else(|| check_member(self.node, &self.settings), |_| Ok(()))
+    }
+}
+
+pub(super) fn show_member(member: &Member) -> String {
+    format!("{}={}", member.id, member.peer_address)
+}
+
+fn parse_member(peer: &str) -> Option<Member> {
+    let (id, address) = peer.split_once('=')?;
+    Some(Member::new(NodeId(id.parse().ok()?), address))
+}
 
 /// Read first, since another format may have other fields.
 #[derive(Deserialize)]
@@ -28,7 +95,10 @@ struct Manifest {
     shard_memory_bytes: u64,
     protocol: String,
     reads: String,
+    machine: Option<String>,
+    backup: Option<u64>,
     checksum: u32,
+    joined: Option<Joined>,
 }
 
 impl Manifest {
@@ -43,17 +113,39 @@ impl Manifest {
             self.protocol.clone(),
             self.reads.clone(),
         ];
-        Blob::new([&fixed[..], &self.peers].concat().join("\n")).checksum()
+        let joined = self.joined.iter().flat_map(|it| {
+            [
+                it.peer_address.clone(),
+                it.incarnation.to_string(),
+                it.seniors.join(","),
+            ]
+        });
+        let rest = Vec::from_iter(
+            self.machine
+                .iter()
+                .cloned()
+                .chain(self.backup.map(|number| number.to_string()))
+                .chain(joined),
+        );
+        Blob::new([&fixed[..], &self.peers, &rest].concat().join("\n")).checksum()
     }
 }
 
-pub(super) fn encode(node: NodeId, settings: &ClusterSettings) -> Result<String> {
-    let peer = |member: &Member| format!("{}={}", member.id, member.peer_address);
+pub(super) fn encode(
+    Identity {
+        node,
+        settings,
+        joined,
+    }: &Identity,
+) -> Result<String> {
     let mut manifest = Manifest {
         format: FORMAT,
         cluster: settings.name.clone(),
         id: node.0,
-        peers: settings.members.iter().map(peer).collect(),
+        peers: settings.members.iter().map(show_member).collect(),
+        machine: settings.machine.clone(),
+        backup: settings.backup,
+        joined: joined.clone(),
         shards: settings.shards,
         shard_memory_bytes: settings.memory_bytes_max,
         protocol: settings.protocol.to_string(),
@@ -64,7 +156,7 @@ pub(super) fn encode(node: NodeId, settings: &ClusterSettings) -> Result<String>
     Ok(format!("{HEADING}{}", toml::to_string(&manifest)?))
 }
 
-pub(super) fn decode(text: &str) -> Result<(NodeId, ClusterSettings)> {
+pub(super) fn decode(text: &str) -> Result<Identity> {
     const DAMAGED: &str = "it was edited or damaged; put back the file that `rota init` wrote";
     let Versioned { format } = toml::from_str(text).context(DAMAGED)?;
     ensure!(
@@ -80,23 +172,26 @@ pub(super) fn decode(text: &str) -> Result<(NodeId, ClusterSettings)> {
         manifest.checksum == manifest.sum(),
         "its checksum does not match: {DAMAGED}"
     );
-    let member = |peer: &String| {
-        let (id, address) = peer.split_once('=')?;
-        Some(Member::new(NodeId(id.parse().ok()?), address))
-    };
-    let members: Option<_> = manifest.peers.iter().map(member).collect();
+    let members: Option<_> = manifest
+        .peers
+        .iter()
+        .map(|peer| parse_member(peer))
+        .collect();
     let members = members.context(DAMAGED)?;
     let mut settings = ClusterSettings::new(&manifest.cluster, members, manifest.shards)?;
     settings.memory_bytes_max = manifest.shard_memory_bytes;
     settings.protocol = manifest.protocol.parse()?;
     settings.reads = manifest.reads.parse()?;
-    settings.protocol.check_reads(settings.reads)?;
-    let node = NodeId(manifest.id);
-    check_member(node, &settings)?;
-    Ok((node, settings))
+    (settings.machine, settings.backup) = (manifest.machine, manifest.backup);
+    let identity = Identity {
+        node: NodeId(manifest.id),
+        settings,
+        joined: manifest.joined,
+    };
+    identity.check().map(|()| identity)
 }
 
-pub(super) fn check_member(node: NodeId, settings: &ClusterSettings) -> Result<()> {
+fn check_member(node: NodeId, settings: &ClusterSettings) -> Result<()> {
     let ids = settings.members.iter().map(|member| member.id);
     ensure!(
         ids.clone().any(|id| id == node),
@@ -118,15 +213,31 @@ mod tests {
         let mut settings = test_settings("a \"b\" \\ = 'é' #", 3);
         settings.protocol = Protocol::RaftStar;
         settings.memory_bytes_max = 5 << 30;
-        let text = encode(NodeId(2), &settings).unwrap();
+        settings.backup = Some(7);
+        let joined = Joined {
+            peer_address: "host9:1".into(),
+            incarnation: 5,
+            seniors: vec!["2=host2:7501".into()],
+        };
+        let identity = Identity {
+            node: NodeId(9),
+            settings,
+            joined: Some(joined),
+        };
+        let text = encode(&identity).unwrap();
         for text in [text.replace('\n', "\r\n") + "# mine", text] {
-            assert_eq!(decode(&text).unwrap(), (NodeId(2), settings.clone()));
+            assert_eq!(decode(&text).unwrap(), identity);
         }
     }
 
     #[test]
     fn every_edit_is_refused() {
-        let text = encode(NodeId(2), &test_settings("blue", 3)).unwrap();
+        let text = encode(&Identity {
+            node: NodeId(2),
+            settings: test_settings("blue", 3),
+            joined: None,
+        })
+        .unwrap();
         for (from, to, reason) in [
             ("blue", "green", "checksum"),
             ("id = 2", "id = 1", "checksum"),

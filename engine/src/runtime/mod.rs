@@ -17,6 +17,7 @@
 
 mod acceptor;
 mod address;
+mod backup;
 mod clients;
 mod connection;
 mod cores;
@@ -28,20 +29,31 @@ mod glommio_log;
 mod greeting;
 mod host;
 mod inbox;
+mod inspect;
 mod intake;
+mod machine;
 mod manifest;
+mod monitor;
 mod node;
 mod outbox;
 mod peers;
 mod process;
 mod reactor;
 mod redis;
+mod security;
 mod serve;
 mod shaping;
+mod socket;
 mod usage;
 
+pub(crate) use backup::{Summary, restore, take_backup, verify_backup};
 pub use cores::Cores;
+pub(crate) use data_dir::join;
 pub use data_dir::{describe, init};
+pub(crate) use inspect::{Inspection, inspect};
+pub use machine::Machine;
+pub(crate) use security::read_text;
+pub use security::{Security, TlsFiles};
 pub use serve::{ServeOptions, serve};
 pub(crate) use shaping::LinkShape;
 

@@ -9,12 +9,15 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::Sender;
 use rota_wire::protocol::PeerHello;
-use rota_wire::{NodeId, ShardId};
+use rota_wire::{Membership, NodeId, ShardId};
 
 use super::data_dir::DataDir;
 use super::inbox::{Doorbell, Inbox};
+use super::monitor::Board;
 use super::redis::Roster;
-use super::shaping::{Link, LinkShape};
+use super::security::Keyring;
+use super::shaping::Link;
+use super::{Machine, ServeOptions};
 use crate::shard::Tuning;
 
 /// A warning is not repeated within this time, and no more than [`WARNINGS_MAX`] are given in it.
@@ -24,6 +27,8 @@ const WARNINGS_MAX: usize = 32;
 /// What the other threads tell the main one.
 pub(super) enum Event {
     Signal,
+    /// A shard has nothing left that another node could take over.
+    HandedOver,
     /// An executor's shards are ready for connections.
     Recovered,
     ExecutorEnded,
@@ -38,6 +43,13 @@ pub(super) struct Node {
     pub tuning: Tuning,
     pub link: Arc<Link>,
     pub roster: Roster,
+    pub machine: Option<Machine>,
+    pub keyring: Keyring,
+    /// Where the shards post their status, if anything watches the node.
+    pub board: Option<Board>,
+    /// Each shard's members, as far as it has applied its log.
+    memberships: Mutex<Vec<Membership>>,
+    leaving: AtomicBool,
     /// Rung once, and never read, when the node stops.
     pub stop_bell: Doorbell,
     /// How many shards have found the disk full. It is read at every turn, and written almost never.
@@ -54,22 +66,29 @@ impl Node {
     pub fn new(
         data_dir: DataDir,
         client_address: String,
-        tuning: Tuning,
-        link: LinkShape,
+        options: &ServeOptions,
+        watched: bool,
         events: Sender<Event>,
-    ) -> io::Result<Self> {
-        let inboxes = (0..data_dir.settings.shards).map(|_| Inbox::new());
+    ) -> anyhow::Result<Self> {
+        let (node, settings) = (data_dir.identity.node, data_dir.identity.settings.clone());
+        let shards = settings.shards;
+        let inboxes = (0..shards).map(|_| Inbox::new());
         Ok(Self {
+            memberships: Mutex::new(vec![Membership::founding(&settings); shards.into()]),
             hello: PeerHello {
-                node: data_dir.node,
-                settings: data_dir.settings.clone(),
+                node,
+                settings,
                 client_address,
             },
-            roster: Roster::new(data_dir.settings.shards),
+            roster: Roster::new(shards),
+            machine: options.machine,
+            keyring: Keyring::new(options.security.clone())?,
+            board: watched.then(|| Board::new(shards)),
+            leaving: AtomicBool::new(false),
             inboxes: inboxes.collect::<io::Result<_>>()?,
             data_dir,
-            tuning,
-            link: Link::new(link),
+            tuning: options.tuning()?,
+            link: Link::new(options.link.clone()),
             stop_bell: Doorbell::new()?,
             full_shards: AtomicU16::new(0),
             stopping: AtomicBool::new(false),
@@ -95,6 +114,34 @@ impl Node {
         }
     }
 
+    pub fn set_membership(&self, shard: ShardId, membership: Membership) {
+        self.memberships.lock().unwrap()[usize::from(shard.0)] = membership;
+    }
+
+    /// The first shard's members, which the others follow.
+    pub fn target_membership(&self) -> Membership {
+        self.memberships.lock().unwrap()[0].clone()
+    }
+
+    /// Whether no shard has any more use for a peer.
+    pub fn has_removed(&self, peer: NodeId) -> bool {
+        self.memberships
+            .lock()
+            .unwrap()
+            .iter()
+            .all(|membership| membership.removed.contains(&peer))
+    }
+
+    /// Tells every shard to hand over.
+    pub fn leave(&self) {
+        self.leaving.store(true, Ordering::SeqCst);
+        self.inboxes.iter().for_each(|inbox| inbox.doorbell.ring());
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.leaving.load(Ordering::SeqCst)
+    }
+
     /// Tells every thread to finish.
     pub fn stop(&self) {
         self.stopping.store(true, Ordering::SeqCst);
@@ -112,7 +159,11 @@ impl Node {
         let shards = connected.entry(peer).or_default();
         *shards += 1;
         if *shards == self.hello.settings.shards {
-            tracing::info!("node {} is connected to node {peer}", self.hello.node);
+            tracing::info!(
+                peer = peer.0,
+                "node {} is connected to node {peer}",
+                self.hello.node
+            );
         }
     }
 
@@ -121,7 +172,11 @@ impl Node {
         let mut connected = self.connected_shards.lock().unwrap();
         let shards = connected.entry(peer).or_default();
         if *shards == self.hello.settings.shards && !self.is_stopping() {
-            tracing::warn!("node {} lost node {peer}: {why}", self.hello.node);
+            tracing::warn!(
+                peer = peer.0,
+                "node {} lost node {peer}: {why}",
+                self.hello.node
+            );
         }
         *shards -= 1;
     }

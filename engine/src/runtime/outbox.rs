@@ -2,14 +2,11 @@
 
 use std::cell::Cell;
 use std::io::{self, IoSlice};
-use std::os::fd::AsFd;
 use std::rc::Rc;
 
 use rota_wire::protocol::{Frame, SendQueue};
-use rustix::io::Errno;
-use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
 
-use crate::meter;
+use super::socket::Socket;
 
 const SLICES_MAX: usize = 128;
 
@@ -109,7 +106,7 @@ impl Outbox {
     }
 
     /// Writes until nothing is due or the socket is full, and says how much that was.
-    pub fn write_to(&mut self, socket: impl AsFd) -> io::Result<usize> {
+    pub fn write_to(&mut self, socket: &mut Socket) -> io::Result<usize> {
         let before = self.len();
         while self.due_bytes() > 0 {
             let mut slices = [IoSlice::new(&[]); SLICES_MAX];
@@ -119,15 +116,9 @@ impl Outbox {
                 cut = first_bytes(slices, self.due_bytes());
                 slices = &cut;
             }
-            let offered: usize = slices.iter().map(|slice| slice.len()).sum();
-            let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
-            let mut control = SendAncillaryBuffer::default();
-            let bytes = match meter::in_kernel(|| sendmsg(&socket, slices, &mut control, flags)) {
-                Err(Errno::AGAIN) => 0,
-                sent => sent?,
-            };
+            let (bytes, full) = socket.send(slices)?;
             self.consume(bytes);
-            if bytes < offered {
+            if full {
                 break;
             }
         }

@@ -1,4 +1,4 @@
-//! A shard's connections to its peers: one to each, dialled by the lower id.
+//! A shard's connections to its peers: one to each.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -29,7 +29,7 @@ pub(super) async fn serve(
     dialled: Option<NodeId>,
 ) {
     connection.allow(GREETING_BYTES_MAX, Some(Limit::Total(SILENCE_MAX)));
-    let hello = match greet(&node.hello, connection, dialled).await {
+    let hello = match greet(node, connection, dialled).await {
         Ok(hello) => hello,
         Err(failure) => return turn_away(node, connection, dialled, failure).await,
     };
@@ -60,10 +60,11 @@ enum Failure {
 /// The node that was dialled speaks first. So it never gives up a good connection for one whose
 /// dialler is about to find that it has reached the wrong node.
 async fn greet(
-    ours: &PeerHello,
+    node: &Node,
     connection: &Connection,
     dialled: Option<NodeId>,
 ) -> Result<PeerHello, Failure> {
+    let ours = &node.hello;
     let say_hello = || {
         connection.send(&Greeting::Hello(ours.clone()));
         connection.flush();
@@ -78,6 +79,12 @@ async fn greet(
         Err(ended) => return Err(Failure::Ended(ended)),
     };
     check_hello(ours, &theirs, dialled).map_err(Failure::WeRefuse)?;
+    if node.has_removed(theirs.node) {
+        return Err(Failure::WeRefuse(format!(
+            "node {} has been removed from the cluster, and may be stopped",
+            theirs.node
+        )));
+    }
     if dialled.is_some() {
         say_hello();
     }
@@ -102,7 +109,7 @@ async fn turn_away(
             connection.part().await;
         }
         Failure::TheyRefuse(reason) => node.warn(format!("was refused by {other}: {reason:?}")),
-        Failure::Ended(ended @ Ended::TimedOut) => {
+        Failure::Ended(ended @ (Ended::TimedOut | Ended::Tls(_))) => {
             node.warn(format!("got no greeting from {other}: {ended}"));
         }
         // A node that is stopping or dying does this, and its going is logged elsewhere.

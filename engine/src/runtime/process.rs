@@ -6,6 +6,7 @@ use std::{fs, panic, process};
 
 use anyhow::{Result, ensure};
 use rota_wire::ClusterSettings;
+use rota_wire::limits::NODES_MAX;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::time::{ClockId, clock_gettime};
 
@@ -37,14 +38,14 @@ pub(super) fn spare_descriptors(
     settings: &ClusterSettings,
     executors: usize,
 ) -> Result<usize> {
-    const FOR_PROCESS: usize = 24;
+    const FOR_PROCESS: usize = 36;
     const FOR_EXECUTOR: usize = 8;
     // The files that a disk keeps open, those that only its requests in flight still hold, and the
     // shard's directory, ring and eventfds.
     const FOR_SHARD: usize = 24 + 32 + 8;
     const SPARE_MIN: usize = 64;
     // The peer port admits two connections for each member, and the dialler makes one more.
-    let for_shard = FOR_SHARD + 3 * settings.members.len();
+    let for_shard = FOR_SHARD + 3 * NODES_MAX;
     let reserved =
         FOR_PROCESS + executors * FOR_EXECUTOR + usize::from(settings.shards) * for_shard;
     let needed = reserved + SPARE_MIN;

@@ -3,63 +3,13 @@
 use std::cell::Cell;
 use std::future::poll_fn;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd};
+use std::os::fd::{BorrowedFd, FromRawFd, IntoRawFd};
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use futures_lite::{AsyncRead, AsyncWrite};
 use glommio::io::BufferedFile;
-use glommio::net::TcpStream;
 use glommio::timer::Timer;
-
-use crate::meter;
-
-/// A connected socket in this executor's care, which also lends its descriptor for the system
-/// calls that glommio lacks.
-pub(super) struct Socket(TcpStream);
-
-impl Socket {
-    #[allow(unsafe_code)]
-    pub fn adopt(socket: std::net::TcpStream) -> Self {
-        // SAFETY: the descriptor is an open TCP socket, and `into_raw_fd` gives up its ownership.
-        Self(unsafe { TcpStream::from_raw_fd(socket.into_raw_fd()) })
-    }
-
-    pub fn poll_read(&mut self, cx: &mut Context<'_>, into: &mut [u8]) -> Poll<io::Result<usize>> {
-        meter::in_kernel(|| Pin::new(&mut self.0).poll_read(cx, into))
-    }
-
-    pub fn poll_write(&mut self, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        meter::in_kernel(|| Pin::new(&mut self.0).poll_write(cx, bytes))
-    }
-
-    /// Makes the socket full while it holds `bytes` that it has not sent, if the kernel can.
-    #[allow(unsafe_code)]
-    pub fn limit_unsent(&self, bytes: libc::c_int) {
-        let (level, name) = (libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT);
-        let (value, length) = (&raw const bytes, size_of_val(&bytes) as libc::socklen_t);
-        // SAFETY: the kernel reads `length` bytes at `value`, which outlives the call.
-        unsafe { libc::setsockopt(self.0.as_raw_fd(), level, name, value.cast(), length) };
-    }
-
-    /// How much was written that the other end has not acknowledged; 0 if the kernel does not say.
-    #[allow(unsafe_code)]
-    pub fn unacknowledged_bytes(&self) -> u64 {
-        let mut bytes: libc::c_int = 0;
-        // SAFETY: this request writes one `int`, and `bytes` outlives the call.
-        unsafe { libc::ioctl(self.0.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
-        bytes.try_into().unwrap_or_default()
-    }
-}
-
-impl AsFd for Socket {
-    #[allow(unsafe_code)]
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        // SAFETY: the stream owns the descriptor, and closes it only when it is dropped.
-        unsafe { BorrowedFd::borrow_raw(self.0.as_raw_fd()) }
-    }
-}
 
 /// An eventfd that a task can await.
 pub(super) struct Events(BufferedFile);

@@ -1,5 +1,7 @@
 //! A node's life, as its main thread sees it: start the others, wait, stop them.
 
+use std::net::TcpListener;
+use std::os::unix::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
@@ -8,17 +10,26 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, ensure};
 use crossbeam::channel::{self, Receiver};
 use rota_storage::UringDisk;
-use rota_wire::protocol::Role;
+use rota_wire::protocol::{Guards, Role};
 use rota_wire::{Member, ShardId};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::acceptor::Acceptor;
 use super::address::{self, ReservedPort};
 use super::data_dir::DataDir;
 use super::node::{Event, Node};
-use super::{Cores, LinkShape, dialler, executor, glommio_log, greeting, process};
+use super::{
+    Cores, LinkShape, Machine, Security, dialler, executor, glommio_log, greeting, machine,
+    monitor, process,
+};
 use crate::shard::Tuning;
+
+/// How long a stopping node waits for the others to take over, in election timeouts.
+const HANDOVER_TIMEOUTS: u32 = 2;
+
+/// How often the files of certificates and tokens are looked at.
+const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 /// How long a stopping node waits for its disk.
 const SEALING_TIME: Duration = Duration::from_secs(8);
@@ -45,6 +56,12 @@ pub struct ServeOptions {
     pub cores: Cores,
     /// How long a leader may be silent before it is replaced, if not the default.
     pub election_timeout: Option<Duration>,
+    /// What guards the two ports.
+    pub security: Security,
+    /// The port for metrics, health and readiness, as `HOST:PORT`.
+    pub metrics: Option<String>,
+    /// The program's own state, if the cluster does not hold streams and keys.
+    pub machine: Option<Machine>,
     pub(crate) link: LinkShape,
 }
 
@@ -58,11 +75,14 @@ impl ServeOptions {
             peer_listen: None,
             cores: Cores::default(),
             election_timeout: None,
+            security: Security::default(),
+            metrics: None,
+            machine: None,
             link: LinkShape::default(),
         }
     }
 
-    fn tuning(&self) -> Result<Tuning> {
+    pub(super) fn tuning(&self) -> Result<Tuning> {
         let mut tuning = Tuning::default();
         if let Some(timeout) = self.election_timeout {
             ensure!(
@@ -77,23 +97,23 @@ impl ServeOptions {
     }
 }
 
-/// Runs a node until SIGTERM or SIGINT, then seals its logs and returns.
+/// Runs a node until SIGTERM or SIGINT, then hands over, seals its logs and returns.
 ///
 /// It takes charge of the process: it handles those signals, raises the limit on descriptors, tunes
 /// the allocator, and makes a panic on any thread abort. The caller should exit when it returns.
 pub fn serve(options: ServeOptions) -> Result<()> {
     let mut signals = Signals::new([SIGTERM, SIGINT]).context("cannot handle signals")?;
     let descriptor_limit = process::raise_descriptor_limit();
-    let tuning = options.tuning()?;
+    options.tuning()?;
     let data_dir = DataDir::open(&options.data_dir)?;
     UringDisk::probe()?;
 
-    let members = &data_dir.settings.members;
-    let rank = members.partition_point(|member| member.id < data_dir.node);
-    let (own, dialled) = (members[rank].clone(), members[rank + 1..].to_vec());
-    let cores = options.cores.choose(data_dir.settings.shards, rank)?;
-    let descriptors =
-        process::spare_descriptors(descriptor_limit, &data_dir.settings, cores.len())?;
+    let (settings, (own, dialled)) = (&data_dir.identity.settings, data_dir.identity.neighbours());
+    machine::blank(options.machine, settings)?;
+    let cores = options
+        .cores
+        .choose(settings.shards, usize::from(own.id.0 - 1))?;
+    let descriptors = process::spare_descriptors(descriptor_limit, settings, cores.len())?;
     let client_port = ReservedPort::bind(&options.listen, "--listen")?;
     let peer_port = match &options.peer_listen {
         Some(address) => ReservedPort::bind(address, "--peer-listen")?,
@@ -104,6 +124,16 @@ pub fn serve(options: ServeOptions) -> Result<()> {
         listening != peer_port.local_address()?,
         "--listen {listening} is this node's peer port; clients need a port of their own"
     );
+    options.security.check_port(Role::Client, listening)?;
+    options
+        .security
+        .check_port(Role::Peer, peer_port.local_address()?)?;
+    let metrics = options
+        .metrics
+        .as_deref()
+        .map(|address| ReservedPort::bind(address, "--metrics")?.listen())
+        .transpose()?;
+    let manager = monitor::manager();
     let advertise = options.advertise.as_deref();
     let (listen, port) = (&options.listen, listening.port());
     let client_address = address::client_address(advertise, listen, port, &own.peer_address)?;
@@ -113,15 +143,31 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     process::keep_freed_memory();
     glommio_log::forward();
     let (sender, events) = channel::unbounded();
-    let node = Node::new(data_dir, client_address, tuning, options.link, sender);
-    let mut threads = Threads::new(node.context("cannot make an eventfd")?, events);
+    let node = Node::new(
+        data_dir,
+        client_address,
+        &options,
+        metrics.is_some() || manager.is_some(),
+        sender,
+    )?;
+    let reloads = node.keyring.guards() != Guards::default();
+    if reloads {
+        signals
+            .add_signal(SIGHUP)
+            .context("cannot handle signals")?;
+    }
+    let mut threads = Threads::new(node, events);
     let signal_handle = signals.handle();
     let served = (|| {
         threads.spawn("signals".into(), move |node| {
-            if signals.forever().next().is_some() {
-                node.report(Event::Signal);
+            for signal in signals.forever() {
+                match signal {
+                    SIGHUP => reload(&node),
+                    _ => node.report(Event::Signal),
+                }
             }
         })?;
+        threads.start_watchers(metrics, manager, reloads)?;
         threads.start_executors(&cores)?;
         if threads.wait_until(|threads| threads.recovering == 0)? {
             threads.start_acceptor(peer_port, Role::Peer, descriptors)?;
@@ -129,6 +175,7 @@ pub fn serve(options: ServeOptions) -> Result<()> {
             threads.start_diallers(dialled)?;
             announce(&threads.node, &own, &cores);
             threads.wait_until(|_| false)?;
+            threads.hand_over()?;
         }
         Ok(())
     })();
@@ -138,6 +185,19 @@ pub fn serve(options: ServeOptions) -> Result<()> {
     served.and(stopped)?;
     tracing::info!("node {id} has stopped");
     Ok(())
+}
+
+fn reload(node: &Node) {
+    match node.keyring.reload() {
+        Ok(true) => tracing::info!(
+            "node {} has reloaded its certificates and tokens",
+            node.hello.node
+        ),
+        Ok(false) => {}
+        Err(error) => node.warn(format!(
+            "keeps the certificates and tokens that it has: {error:#}"
+        )),
+    }
 }
 
 fn announce(node: &Node, own: &Member, cores: &[Option<usize>]) {
@@ -167,6 +227,8 @@ struct Threads {
     running: usize,
     /// How many executors have not finished their recovery.
     recovering: usize,
+    /// How many shards have handed over.
+    handed_over: u16,
 }
 
 impl Threads {
@@ -176,6 +238,7 @@ impl Threads {
             events,
             running: 0,
             recovering: 0,
+            handed_over: 0,
         }
     }
 
@@ -209,6 +272,55 @@ impl Threads {
         })
     }
 
+    fn start_watchers(
+        &self,
+        metrics: Option<TcpListener>,
+        manager: Option<SocketAddr>,
+        reloads: bool,
+    ) -> Result<()> {
+        if let Some(listener) = metrics {
+            listener.set_nonblocking(false)?;
+            self.spawn("metrics".into(), move |node| {
+                node.board
+                    .iter()
+                    .for_each(|board| monitor::serve(&node, board, &listener))
+            })?;
+        }
+        if let Some(manager) = manager {
+            self.spawn("notify".into(), move |node| {
+                if let Some(Err(error)) = node
+                    .board
+                    .as_ref()
+                    .map(|board| monitor::notify(&node, board, &manager))
+                {
+                    node.warn(format!(
+                        "cannot tell the service manager that it is ready: {error}"
+                    ));
+                }
+            })?;
+        }
+        if reloads {
+            self.spawn("reload".into(), |node| {
+                while !node.is_stopping() {
+                    thread::sleep(RELOAD_INTERVAL);
+                    reload(&node);
+                }
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Waits for the others to take over. A second signal cuts that short.
+    fn hand_over(&mut self) -> Result<()> {
+        self.node.leave();
+        let deadline = Instant::now() + self.node.tuning.election_timeout * HANDOVER_TIMEOUTS;
+        while self.handed_over < self.node.hello.settings.shards
+            && let Ok(event) = self.events.recv_deadline(deadline)
+            && self.handle(event)?
+        {}
+        Ok(())
+    }
+
     fn start_diallers(&self, peers: Vec<Member>) -> Result<()> {
         peers.into_iter().try_for_each(|peer| {
             let name = format!("dial-{}", peer.id);
@@ -231,6 +343,10 @@ impl Threads {
     fn handle(&mut self, event: Event) -> Result<bool> {
         match event {
             Event::Signal => Ok(false),
+            Event::HandedOver => {
+                self.handed_over += 1;
+                Ok(true)
+            }
             Event::Recovered => {
                 self.recovering -= 1;
                 Ok(true)

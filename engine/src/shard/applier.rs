@@ -1,13 +1,14 @@
 //! Applying decided slots: the sessions filter, and the state machine does the rest.
 
 use rota_storage::{BlobPlace, Extent, Location};
+use rota_wire::Membership;
 use rota_wire::protocol::{
-    Batch, Origin, Outcome, Records, SessionId, Slot, StateHash, Value, Verdict,
+    Batch, Epoch, Origin, Outcome, Records, SessionId, Slot, StateHash, Value, Verdict,
 };
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::gateway::Session;
-use crate::state::{Position, Sessions, StateMachine};
+use crate::state::{Blank, Members, Position, Sessions, StateMachine, Writes};
 
 /// Whoever keeps the records of the slots that are applied.
 pub(super) trait Keeper {
@@ -18,16 +19,20 @@ pub(super) trait Keeper {
 /// The replicated state.
 pub(super) struct Applier {
     pub sessions: Sessions,
+    pub members: Members,
     pub machine: Box<dyn StateMachine>,
+    pub blank: Blank,
     /// How many slots with client values have been applied.
     pub slots: u64,
 }
 
 impl Applier {
-    pub fn new(machine: Box<dyn StateMachine>) -> Self {
+    pub fn new(blank: Blank, membership: Membership) -> Self {
         Self {
             sessions: Sessions::default(),
-            machine,
+            members: Members::new(membership),
+            machine: blank(),
+            blank,
             slots: 0,
         }
     }
@@ -36,9 +41,14 @@ impl Applier {
         self.machine.as_ref()
     }
 
+    pub fn epoch(&self) -> Epoch {
+        self.members.now.epoch
+    }
+
     pub fn hash(&self) -> StateHash {
         let mix = |hash, word: u64| xxh3_64_with_seed(&word.to_le_bytes(), hash);
-        let words = self.sessions.fingerprint().into_iter();
+        let words =
+            (self.sessions.fingerprint().into_iter()).chain([self.members.latest().changes]);
         StateHash {
             slots: self.slots,
             hash: words.fold(self.machine.hash(), mix),
@@ -56,7 +66,7 @@ impl Applier {
     ) -> Option<Vec<Outcome>> {
         let outcomes = batch
             .commands()
-            .map(|command| self.machine.predict(&command, earlier_bytes));
+            .map(|command| self.machine.built_in()?.predict(&command, earlier_bytes));
         self.sessions
             .outlasts(session, earlier_bytes, time_ms)
             .then(|| outcomes.collect())?
@@ -78,28 +88,35 @@ impl Applier {
         let places = location.place_blobs(batches.clone().map(Batch::blob));
         for ((batch, place), number) in batches.zip(places).zip(0..=u16::MAX) {
             let position = Position {
+                epoch: self.members.now.epoch,
                 slot,
                 batch: number,
             };
             let mut apply = || {
-                let keep = &mut |appended, records: &Records<'_>| {
+                let mut keep = |appended, records: &Records<'_>| {
                     let extent = Extent::in_batch(appended, place, batch.blob(), records);
                     keeper.keep(extent, place, batch);
                 };
                 let replies = gateway
                     .as_mut()
                     .map(|gateway| gateway.replies_to(batch.origin()));
-                (self.machine).apply_with_replies(
-                    position,
-                    time_ms,
-                    batch,
-                    keep,
-                    replies.unwrap_or_default(),
-                )
+                self.machine
+                    .apply(Writes::new(
+                        position,
+                        time_ms,
+                        batch,
+                        &mut keep,
+                        replies.unwrap_or_default(),
+                    ))
+                    .0
             };
             let verdict = match batch.origin() {
                 Origin::Open { nonce } => self.sessions.open(nonce),
                 Origin::Probe { .. } => Verdict::Applied(Vec::new()),
+                Origin::Members { .. } => {
+                    self.members.apply(batch);
+                    Verdict::Applied(Vec::new())
+                }
                 Origin::Upkeep { .. } => Verdict::Applied(apply()),
                 Origin::Session {
                     session,

@@ -28,8 +28,9 @@ const ROUNDS_MAX: usize = 64;
 pub(super) enum Barrier {
     /// A round of asking, or a marker. All queries that arrived before it began share it.
     Round(u64),
-    /// The frontier reaching this slot.
-    Frontier(Slot),
+    /// The frontier reaching this slot, under a lease, and how many rounds had begun. A lease is of no use beyond
+    /// its epoch, and any later round is.
+    Frontier(Slot, u64),
 }
 
 #[derive(Debug)]
@@ -48,6 +49,8 @@ pub(super) struct Barriers {
     wanted: u64,
     begun: u64,
     passed: u64,
+    /// How many had begun when this epoch did.
+    epoch_begun: u64,
     asking: Option<Asking>,
     /// Rounds that wait only for the frontier.
     confirmed: VecDeque<(u64, Slot)>,
@@ -64,6 +67,7 @@ impl Barriers {
             wanted: 0,
             begun: 0,
             passed: 0,
+            epoch_begun: 0,
             asking: None,
             confirmed: VecDeque::new(),
             everything: BatchBuilder::default().finish(Origin::Query { id: 0 }),
@@ -78,22 +82,44 @@ impl Barriers {
             .local_read(now, query)
             .or_else(|| lanes.leased_frontier(now))
         {
-            return Barrier::Frontier(frontier);
+            return Barrier::Frontier(frontier, self.begun);
         }
         self.wanted = self.begun + 1;
         Barrier::Round(self.wanted)
     }
 
-    pub fn has_passed(&self, barrier: Barrier, frontier: Slot) -> bool {
+    pub fn has_lease(&self, now: Duration, lanes: &Lanes) -> bool {
+        (lanes
+            .local_read(now, &self.everything)
+            .or_else(|| lanes.leased_frontier(now)))
+        .is_some()
+    }
+
+    pub fn has_passed(&self, barrier: Barrier, lanes: &Lanes) -> bool {
         match barrier {
             Barrier::Round(round) => round <= self.passed,
-            Barrier::Frontier(needed) => frontier >= needed,
+            Barrier::Frontier(needed, begun) => {
+                begun < self.passed
+                    || (begun >= self.epoch_begun
+                        && !lanes.has_ended()
+                        && lanes.frontier() >= needed)
+            }
         }
+    }
+
+    /// Whatever the last epoch's voters said is void, and every waiting query takes the next round.
+    pub fn enter_epoch(&mut self, group: &Group) {
+        self.begun += 1;
+        (self.majority, self.epoch_begun, self.wanted) =
+            (group.majority(), self.begun, self.begun + 1);
+        self.asking = None;
+        self.confirmed.clear();
     }
 
     /// In `log` mode, the marker to write for the queries that have arrived.
     pub fn next_marker(&mut self) -> Option<Batch> {
-        let due = self.wanted > self.begun && self.begun - self.passed < ROUNDS_MAX as u64;
+        let due = self.wanted > self.begun
+            && self.begun - self.passed.max(self.epoch_begun) < ROUNDS_MAX as u64;
         (self.mode == Reads::Log && due).then(|| {
             self.begun = self.wanted;
             BatchBuilder::default().finish(Origin::Probe {
@@ -159,7 +185,7 @@ impl Barriers {
         if let Some(asking) = self
             .asking
             .as_mut()
-            .filter(|_| lanes.standing() == Standing::Sound)
+            .filter(|_| lanes.is_voting() && lanes.standing() == Standing::Sound)
             && asking.answered.insert(self.me)
         {
             asking.frontier = asking.frontier.max(Slot::after(lanes.horizon()));
@@ -167,7 +193,7 @@ impl Barriers {
         }
         while let Some((round, _)) = self
             .confirmed
-            .pop_front_if(|(_, needed)| lanes.frontier() >= *needed)
+            .pop_front_if(|(_, needed)| !lanes.has_ended() && lanes.frontier() >= *needed)
         {
             self.passed = round;
         }

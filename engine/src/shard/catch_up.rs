@@ -54,6 +54,8 @@ struct Order {
 pub(super) struct CatchUp {
     tuning: Tuning,
     needs: Vec<Need>,
+    /// Since when a peer has been in a later epoch, whose log this node cannot follow.
+    outrun_since: Option<Duration>,
     orders: BTreeMap<(NodeId, LaneId), Order>,
 }
 
@@ -62,6 +64,7 @@ impl CatchUp {
         Self {
             tuning,
             needs: vec![Need::default(); lanes.ids().len()],
+            outrun_since: None,
             orders: BTreeMap::new(),
         }
     }
@@ -75,13 +78,18 @@ impl CatchUp {
         links: &mut Links,
         may_fetch: bool,
     ) -> Option<NodeId> {
-        let mut source = None;
+        let later = links.later_epoch(now).filter(|_| !lanes.has_ended());
+        self.outrun_since = later.and(self.outrun_since.or(Some(now)));
+        let mut source = later.filter(|_| {
+            self.outrun_since
+                .is_some_and(|since| now >= since + 2 * self.tuning.heartbeat)
+        });
         for (lane, need) in lanes.ids().zip(&mut self.needs) {
             let commit = lanes.log(lane).commit();
             if let Some(asked) = need.asked.take_if(|asked| now >= asked.until) {
                 need.avoid = Some(asked.peer);
             }
-            let ahead = links.reports(now).filter_map(|(peer, progress)| {
+            let ahead = links.voters_reports(now).filter_map(|(peer, progress)| {
                 let chosen = *progress.chosen.get(lane.index())?;
                 let has_log = *progress.oldest.get(lane.index())? <= commit;
                 (chosen > commit).then_some((has_log, Some(peer) != need.avoid, chosen, peer))

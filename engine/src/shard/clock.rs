@@ -11,6 +11,7 @@ use rota_wire::NodeId;
 use rota_wire::limits::NODES_MAX;
 
 use super::Now;
+use crate::consensus::Group;
 
 /// How far a node trusts its own clock beyond the majority's, which it hears of only after a delay.
 const LEAD_MS_MAX: u64 = 5000;
@@ -27,12 +28,12 @@ impl Clocks {
         );
     }
 
-    pub fn correct(&self, now: Now, majority: usize) -> Now {
+    /// Only the voters' clocks count. Any other peer may be a voter in a moment, with no new report first.
+    pub fn correct(&self, now: Now, group: &Group) -> Now {
+        let majority = group.majority();
         let mut clocks = [0; NODES_MAX];
-        let peers = self
-            .0
-            .values()
-            .map(|lead| lead + now.monotonic.as_millis() as i128);
+        let leads = || group.peers().filter_map(|peer| self.0.get(&peer));
+        let peers = leads().map(|lead| lead + now.monotonic.as_millis() as i128);
         for (clock, unix_ms) in clocks.iter_mut().zip(peers.chain([now.unix_ms.into()])) {
             *clock = unix_ms.clamp(0, u64::MAX.into()) as u64;
         }
@@ -40,7 +41,7 @@ impl Clocks {
         // A majority's clocks have reached this. A node that has heard no majority can commit nothing.
         let reached = clocks[NODES_MAX - majority];
         let ahead =
-            self.0.len() + 1 >= majority && now.unix_ms.saturating_sub(reached) > LEAD_MS_MAX;
+            leads().count() + 1 >= majority && now.unix_ms.saturating_sub(reached) > LEAD_MS_MAX;
         let unix_ms = if ahead {
             reached
         } else {
@@ -62,13 +63,18 @@ mod tests {
             monotonic: Duration::from_secs(seconds),
             unix_ms,
         };
+        let group = Group {
+            me: NodeId(1),
+            members: (1..=3).map(NodeId).collect(),
+        };
         let mut clocks = Clocks::default();
+        clocks.hear(at(1, 0), NodeId(4), u64::MAX);
         clocks.hear(at(1, 0), NodeId(2), 50_000);
         clocks.hear(at(1, 0), NodeId(3), 7);
-        assert_eq!(clocks.correct(at(2, 56_000), 2).unix_ms, 56_000);
-        assert_eq!(clocks.correct(at(2, 9_000_000), 2).unix_ms, 51_000);
+        assert_eq!(clocks.correct(at(2, 56_000), &group).unix_ms, 56_000);
+        assert_eq!(clocks.correct(at(2, 9_000_000), &group).unix_ms, 51_000);
         clocks.hear(at(2, 0), NodeId(3), u64::MAX);
-        assert_eq!(clocks.correct(at(3, 52_000), 2).unix_ms, 52_000);
-        assert_eq!(clocks.correct(at(3, 9), 2).unix_ms, 52_000);
+        assert_eq!(clocks.correct(at(3, 52_000), &group).unix_ms, 52_000);
+        assert_eq!(clocks.correct(at(3, 9), &group).unix_ms, 52_000);
     }
 }

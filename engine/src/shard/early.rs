@@ -16,13 +16,19 @@ use rota_wire::protocol::{Batch, Command, Entry, Origin, SessionId, Slot, Verdic
 
 use super::applier::Applier;
 use crate::consensus::{Lanes, Order};
-use crate::state::Position;
 
 /// With more than this unapplied, the cluster is bound by throughput, and looking only slows it.
 const UNAPPLIED_BYTES_MAX: usize = 1 << 20;
 
 /// The tables are cleared of what is applied when they have grown by this many entries.
 const SWEEP_ENTRIES: usize = 4096;
+
+/// A batch's place in this epoch's log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Position {
+    slot: Slot,
+    batch: u16,
+}
 
 /// A batch of this node's clients, in a slot that has been seen along with all before it.
 #[derive(Debug)]
@@ -59,8 +65,9 @@ pub(super) struct EarlyReplies {
 }
 
 impl EarlyReplies {
-    pub fn new(lanes: &Lanes, seed: u64) -> Self {
-        Self {
+    /// Only where there are several lanes can a chosen slot have to wait.
+    pub fn new(lanes: &Lanes, seed: u64) -> Option<Self> {
+        (lanes.ids().len() > 1).then(|| Self {
             seen: lanes.order().clone(),
             names: HashMap::with_hasher(FixedState::with_seed(seed)),
             sessions: HashMap::with_hasher(FixedState::with_seed(seed)),
@@ -68,7 +75,7 @@ impl EarlyReplies {
             time_ms: 0,
             sweeping: None,
             candidates: Vec::new(),
-        }
+        })
     }
 
     /// The replies that can go now, to batches that `is_held`. All that can be applied has been.
@@ -89,7 +96,7 @@ impl EarlyReplies {
         };
         let unapplied_bytes = weigh(&|lane| lanes.order().applied(lane));
         let any_chosen = unapplied_bytes > weigh(&|lane| lanes.log(lane).commit());
-        if !any_chosen || unapplied_bytes > UNAPPLIED_BYTES_MAX {
+        if !any_chosen || lanes.has_ended() || unapplied_bytes > UNAPPLIED_BYTES_MAX {
             return Vec::new();
         }
         self.look_ahead(lanes, is_held);
@@ -150,8 +157,10 @@ impl EarlyReplies {
             self.time_ms = self.time_ms.max(value.time_ms());
             for (batch, place) in value.batches().iter().zip(0..=u16::MAX) {
                 let names = batch.commands().map(|command| {
-                    if let Command::Refused { .. } | Command::Redis { .. } | Command::Group { .. } =
-                        command
+                    if let Command::Refused { .. }
+                    | Command::Members { .. }
+                    | Command::Redis { .. }
+                    | Command::Group { .. } = command
                     {
                         self.sweeping = Some(slot);
                     }

@@ -14,8 +14,10 @@ use crate::consensus::Tuning;
 pub struct ShardConfig {
     /// The cluster.
     pub settings: ClusterSettings,
-    /// This node, which is one of its members.
+    /// This node.
     pub node: NodeId,
+    /// A random number that the node's directory got when it joined, or 0 if the cluster was made with it.
+    pub incarnation: u64,
     /// The shard.
     pub shard: ShardId,
     /// The source of all the replica's random numbers. It must differ at every start.
@@ -30,6 +32,7 @@ impl ShardConfig {
         Self {
             settings,
             node,
+            incarnation: 0,
             shard,
             seed,
             tuning: Tuning::default(),

@@ -6,11 +6,11 @@ use std::time::Duration;
 use rota_storage::{FrameIndex, Location, Log, StoredFile, Ticket};
 use rota_wire::NodeId;
 use rota_wire::protocol::{
-    Entry, Epoch, LaneId, LaneMessage, Message, Round, Slot, Standing, encode_head,
+    Entry, Epoch, LaneId, LaneMessage, Message, Round, Slot, Standing, Term, encode_head,
 };
 
 use super::archive::Archive;
-use super::record::{Catalog, Doubt, LanePromise, Promises, Record};
+use super::record::{Catalog, Doubt, LanePromise, Made, Promises, Record};
 use crate::consensus::{Change, Deferred, Health, Lanes, Outgoing, Reason, Tuning, placed};
 
 /// Beyond this many, answers that wait for a hung disk are dropped. Peers ask again.
@@ -74,6 +74,11 @@ pub(super) struct Journal {
     pub index: SlotIndex,
     me: NodeId,
     tuning: Tuning,
+    epoch: Epoch,
+    /// The promises of a later epoch, from which damage has thrown this node back. They stay as they are.
+    ahead: Option<Made>,
+    /// When a restart will find this node in this epoch.
+    entered: Ticket,
     commits_written: Vec<Round>,
     doubt: Option<Doubt>,
     catalog: Catalog,
@@ -101,18 +106,34 @@ impl Journal {
         index: SlotIndex,
         promises: Promises,
         cut_off: bool,
-        lanes: &Lanes,
+        (epoch, lanes): (Epoch, &Lanes),
         me: NodeId,
         tuning: Tuning,
     ) -> Self {
         // A crash can keep a term's entries and lose its promise. Nothing may be acknowledged under a
         // term that only the log has, since damage to the log would take the term with it.
-        let promised = |lane: LaneId| promises.lanes.get(lane.index()).map(|promise| promise.term);
-        let unpromised =
-            (lanes.ids()).any(|lane| lanes.state(lane).term > promised(lane).unwrap_or_default());
+        let mut made = promises.made;
+        let promised = |lane: LaneId| {
+            made.lanes
+                .get(lane.index())
+                .map(|promise| promise.term)
+                .unwrap_or_default()
+        };
+        let unpromised = made.epoch < epoch
+            || (made.epoch == epoch
+                && lanes
+                    .ids()
+                    .any(|lane| lanes.state(lane).term > promised(lane)));
+        // The log that had those ballots is gone.
+        made.lanes
+            .iter_mut()
+            .for_each(|promise| promise.log_ballot = Term::default());
         Self {
+            epoch,
+            ahead: (made.epoch > epoch).then_some(made),
             doubt: promises.doubt,
             catalog: promises.catalog,
+            entered: log.durable(),
             catalog_saved: log.durable(),
             checkpoint_saved: log.durable(),
             cut_off,
@@ -164,6 +185,30 @@ impl Journal {
             );
         }
         self.urgent |= !entries.iter().all(|entry| lanes.is_executable(entry));
+    }
+
+    /// What this node has promised in a later epoch than it is in, and the doubt that goes with that.
+    pub fn ahead(&self) -> Option<(&Made, Standing)> {
+        let standing = self
+            .doubt
+            .as_ref()
+            .map_or(Standing::Damaged, |doubt| doubt.standing);
+        self.ahead.as_ref().map(|made| (made, standing))
+    }
+
+    /// The record that leads to the new lanes has been appended. What the old ones were to say is of no more use.
+    pub fn enter_epoch(&mut self, epoch: Epoch, lanes: &Lanes) {
+        self.ahead.take_if(|made| made.epoch <= epoch);
+        (self.epoch, self.index) = (epoch, SlotIndex::new(lanes));
+        self.commits_written = lanes.ids().map(|lane| lanes.log(lane).commit()).collect();
+        self.unticketed.clear();
+        self.waiting.clear();
+        self.save_promises();
+        self.entered = self.sync_now(lanes);
+    }
+
+    pub fn has_entered(&self) -> bool {
+        self.entered <= self.log.durable()
     }
 
     pub fn save_promises(&mut self) {
@@ -306,7 +351,7 @@ impl Journal {
     /// Recovery is to `start` at that record from this save of the promises on.
     fn sync(&mut self, lanes: &Lanes, start: Option<Location>) {
         let _stage = crate::meter::enter(rota_wire::Stage::Log);
-        let epoch = Epoch::default();
+        let epoch = self.epoch;
         if self.commits_changed(lanes) {
             let state = |lane| (lanes.state(lane).term, lanes.log(lane).commit());
             let lanes: Vec<_> = lanes.ids().map(state).collect();
@@ -325,9 +370,12 @@ impl Journal {
                 tracing::info!("this node has all that it can have acknowledged, and votes again");
             }
             let promises = encode_head(&Promises {
-                epoch,
-                lanes: lanes.ids().map(promise).collect(),
-                ceiling: lanes.ceiling(),
+                made: self.ahead.clone().unwrap_or_else(|| Made {
+                    epoch,
+                    alone: lanes.is_alone(),
+                    lanes: lanes.ids().map(promise).collect(),
+                    ceiling: lanes.ceiling(),
+                }),
                 doubt: self.doubt.clone(),
                 catalog: self.catalog.clone(),
             });

@@ -3,21 +3,29 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use rota_wire::NodeId;
 use rota_wire::protocol::{Epoch, PeerBody, PeerMessage, Progress, Response, Slot};
+use rota_wire::{Membership, NodeId};
 
 use super::{ClientId, Output};
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Peer {
     node: NodeId,
     connected: bool,
+    /// Whether it is a member, and so is waited for when it is away, and whether it is a voter.
+    member: bool,
+    voter: bool,
+    /// The epoch of its latest message.
+    epoch: Epoch,
     /// Its latest report on this connection, and until when to believe it.
     report: Option<(Progress, Duration)>,
 }
 
 #[derive(Debug)]
 pub(super) struct Links {
+    me: NodeId,
+    epoch: Epoch,
+    /// The other members, and whoever else is connected.
     peers: Vec<Peer>,
     /// Until when a long message counts as on its way in.
     transfer_until: Duration,
@@ -25,50 +33,139 @@ pub(super) struct Links {
 }
 
 impl Links {
-    pub fn new(peers: impl Iterator<Item = NodeId>) -> Self {
-        let peers = peers
-            .map(|node| Peer {
-                node,
-                connected: false,
-                report: None,
-            })
-            .collect();
-        Self {
-            peers,
+    pub fn new(me: NodeId, membership: &Membership) -> Self {
+        let mut links = Self {
+            me,
+            epoch: membership.epoch,
+            peers: Vec::new(),
             transfer_until: Duration::ZERO,
             outputs: VecDeque::new(),
+        };
+        links.set_members(membership, None);
+        links
+    }
+
+    /// What is still queued keeps the `horizon` of the epoch in which it was said.
+    pub fn set_members(&mut self, membership: &Membership, horizon: Option<Slot>) {
+        if membership.epoch != self.epoch {
+            for output in &mut self.outputs {
+                if let Output::Peer(_, message) = output
+                    && message.epoch == self.epoch
+                {
+                    message.horizon = horizon;
+                }
+            }
+            self.epoch = membership.epoch;
+            let reports = self.peers.iter_mut().flat_map(|peer| &mut peer.report);
+            reports.for_each(|(progress, _)| forget_lanes(progress));
         }
+        let me = self.me;
+        for member in membership.members().filter(|member| member.id != me) {
+            self.entry(member.id);
+        }
+        for peer in &mut self.peers {
+            peer.voter = membership.is_voter(peer.node);
+            peer.member = peer.voter || membership.is_joining(peer.node);
+        }
+        self.peers.retain(|peer| peer.member || peer.connected);
+    }
+
+    fn entry(&mut self, node: NodeId) -> &mut Peer {
+        let place = self
+            .peers
+            .binary_search_by_key(&node, |peer| peer.node)
+            .unwrap_or_else(|place| {
+                self.peers.insert(
+                    place,
+                    Peer {
+                        node,
+                        ..Peer::default()
+                    },
+                );
+                place
+            });
+        &mut self.peers[place]
     }
 
     pub fn is_peer(&self, node: NodeId) -> bool {
         self.peers.iter().any(|peer| peer.node == node)
     }
 
-    pub fn peers(&self) -> impl Iterator<Item = NodeId> {
-        self.peers.iter().map(|peer| peer.node)
+    /// The other members.
+    pub fn members(&self) -> impl Iterator<Item = NodeId> {
+        self.peers
+            .iter()
+            .filter(|peer| peer.member)
+            .map(|peer| peer.node)
+    }
+
+    pub fn connected(&self) -> impl Iterator<Item = NodeId> {
+        self.peers
+            .iter()
+            .filter(|peer| peer.connected)
+            .map(|peer| peer.node)
     }
 
     pub fn set_connected(&mut self, node: NodeId, connected: bool) {
-        for peer in self.peers.iter_mut().filter(|peer| peer.node == node) {
-            *peer = Peer {
-                node,
-                connected,
-                report: None,
-            };
-        }
+        let peer = self.entry(node);
+        (peer.connected, peer.report) = (connected, None);
+        self.peers.retain(|peer| peer.member || peer.connected);
     }
 
-    pub fn report(&mut self, node: NodeId, progress: Progress, believed_until: Duration) {
-        if let Some(peer) = self.peers.iter_mut().find(|peer| peer.node == node) {
-            peer.report = Some((progress, believed_until));
+    pub fn report(
+        &mut self,
+        node: NodeId,
+        epoch: Epoch,
+        mut progress: Progress,
+        believed_until: Duration,
+    ) {
+        if epoch != self.epoch {
+            forget_lanes(&mut progress);
         }
+        let peer = self.entry(node);
+        (peer.epoch, peer.report) = (epoch, Some((progress, believed_until)));
+    }
+
+    /// The reports of the voters, whichever epoch they have reached.
+    pub fn voters_reports(&self, now: Duration) -> impl Iterator<Item = (NodeId, &Progress)> {
+        let votes = |peer: &Peer, progress: &Progress| {
+            peer.voter && (progress.voting || peer.epoch != self.epoch)
+        };
+        self.heard(now)
+            .filter(move |(peer, progress)| votes(peer, progress))
+            .map(|(peer, progress)| (peer.node, progress))
+    }
+
+    /// The peer that has got furthest, of those in a later epoch.
+    pub fn later_epoch(&self, now: Duration) -> Option<NodeId> {
+        let later = self.heard(now).filter(|(peer, _)| peer.epoch > self.epoch);
+        let best = later.max_by_key(|(peer, progress)| {
+            (
+                !progress.disk_full,
+                peer.epoch,
+                progress.voting,
+                progress.state.slots,
+            )
+        });
+        best.map(|(peer, _)| peer.node)
+    }
+
+    /// Whether a member that is heard, and is in this epoch, has yet to apply its end.
+    pub fn any_unended(&self, now: Duration) -> bool {
+        self.heard(now)
+            .any(|(peer, progress)| peer.member && peer.epoch == self.epoch && !progress.ended)
     }
 
     /// The peers that were heard from lately, and what they said.
     pub fn reports(&self, now: Duration) -> impl Iterator<Item = (NodeId, &Progress)> {
+        self.heard(now)
+            .map(|(peer, progress)| (peer.node, progress))
+    }
+
+    fn heard(&self, now: Duration) -> impl Iterator<Item = (&Peer, &Progress)> {
         self.peers.iter().filter_map(move |peer| {
             let (progress, until) = peer.report.as_ref()?;
-            (now < *until).then_some((peer.node, progress))
+            (now < *until).then_some((peer, progress))
         })
     }
 
@@ -85,7 +182,10 @@ impl Links {
     pub fn may_bring(&self, now: Duration, slot: Slot) -> bool {
         let has_it =
             |progress: &Progress| progress.chosen.get(slot.lane.index()) > Some(&slot.round);
-        self.is_receiving(now) || self.reports(now).any(|(_, progress)| has_it(progress))
+        self.is_receiving(now)
+            || self
+                .voters_reports(now)
+                .any(|(_, progress)| has_it(progress))
     }
 
     /// Drops the message if there is no connection. Its horizon is filled in as it leaves.
@@ -96,7 +196,7 @@ impl Links {
             .any(|peer| peer.node == to && peer.connected)
         {
             let message = PeerMessage {
-                epoch: Epoch::default(),
+                epoch: self.epoch,
                 horizon: None,
                 body,
             };
@@ -122,9 +222,16 @@ impl Links {
 
     pub fn poll(&mut self, horizon: Option<Slot>) -> Option<Output> {
         let mut output = self.outputs.pop_front()?;
-        if let Output::Peer(_, message) = &mut output {
+        if let Output::Peer(_, message) = &mut output
+            && message.epoch == self.epoch
+        {
             message.horizon = horizon;
         }
         Some(output)
     }
+}
+
+/// Another epoch's lanes have nothing to do with this one's.
+fn forget_lanes(progress: &mut Progress) {
+    (progress.chosen, progress.oldest, progress.takes_writes) = Default::default();
 }

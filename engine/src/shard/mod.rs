@@ -13,12 +13,15 @@ mod barrier;
 mod catch_up;
 mod clock;
 mod early;
+mod epochs;
 mod errand;
 mod gateway;
 mod interface;
 mod journal;
 mod links;
+mod offline;
 mod parts;
+mod readiness;
 mod reads;
 mod record;
 mod recovery;
@@ -37,8 +40,8 @@ use std::time::Duration;
 use rota_storage::{IoCompletion, IoRequest, Recovery};
 use rota_wire::NodeId;
 use rota_wire::protocol::{
-    Batch, Command, Entry, Epoch, LaneId, LaneMessage, Origin, Outcome, PeerBody, PeerMessage,
-    Response, Slot, Standing, Verdict,
+    Batch, Command, Entry, ExportAsk, Exported, LaneId, LaneMessage, MemberChange, Motion, Origin,
+    Outcome, PeerBody, PeerMessage, Response, Slot, Standing, Verdict,
 };
 
 use self::agreement::Agreement;
@@ -53,16 +56,18 @@ pub(crate) use self::gateway::{Caller, Done, Job};
 pub use self::interface::{ClientId, Now, Output, ShardConfig, ShardError};
 use self::journal::Journal;
 use self::links::Links;
+pub(crate) use self::offline::{Contents, Import};
+use self::readiness::Pace;
 use self::reads::Reads;
 use self::recovery::Rebuilt;
 pub use self::snapshot::snapshot_hashes;
 use self::space::Space;
-use self::transfer::Transfers;
+use self::transfer::{Exports, Transfers};
 use self::upkeep::Upkeep;
 use self::writes::Writes;
 pub use crate::consensus::Tuning;
 use crate::consensus::{Deferred, Effect, Group, LaneState, Lanes, Optimisation, Outgoing};
-use crate::state::{StateMachine, Store};
+use crate::state::{Blank, StateMachine, Store};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
@@ -71,6 +76,9 @@ enum Phase {
     Stopping,
     Sealed,
 }
+
+/// Makes one more optimisation for a node's lanes.
+pub type MakeOptimisation = fn(NodeId) -> Box<dyn Optimisation>;
 
 /// One replica of one shard.
 pub struct Shard {
@@ -85,15 +93,24 @@ pub struct Shard {
     reads: Reads,
     gateway: Gateway,
     barriers: Barriers,
-    /// Only where there are several lanes can a chosen slot have to wait.
     early: Option<EarlyReplies>,
     catch_up: CatchUp,
     transfers: Transfers,
+    exports: Exports,
     upkeep: Upkeep,
     space: Space,
     agreement: Agreement,
     clocks: Clocks,
     heartbeat_due: Duration,
+    pace: Pace,
+    /// When these lanes started, and until when they wait for peers once they have ended.
+    started: Duration,
+    linger_until: Duration,
+    leaving_since: Option<Duration>,
+    /// That of this node's last change of members.
+    motion_nonce: u64,
+    optimisation: Option<MakeOptimisation>,
+    rng: fastrand::Rng,
     phase: Phase,
     /// Whether the last step left something that can be done at once.
     unfinished: bool,
@@ -110,31 +127,21 @@ impl Shard {
         recovery: Recovery<'_>,
         now: Now,
     ) -> Result<Self, ShardError> {
-        let store = Box::new(Store::new(config.seed, config.settings.memory_bytes_max));
-        Self::recover_with(config, recovery, now, store, None)
+        let blank = Store::blank(config.seed, config.settings.memory_bytes_max);
+        Self::recover_with(config, recovery, now, blank, None)
     }
 
-    /// Rebuilds a replica from its directory, into `machine`, which is empty. Its core is
-    /// given one more `optimisation`, if it refines Paxos.
+    /// Rebuilds a replica from its directory, into a `blank` state. Its core is given one more `optimisation`, if it
+    /// refines Paxos.
     pub fn recover_with(
         config: ShardConfig,
         recovery: Recovery<'_>,
         now: Now,
-        machine: Box<dyn StateMachine>,
-        optimisation: Option<Box<dyn Optimisation>>,
+        blank: Blank,
+        optimisation: Option<MakeOptimisation>,
     ) -> Result<Self, ShardError> {
-        let members = config
-            .settings
-            .members
-            .iter()
-            .map(|member| member.id)
-            .collect();
-        let group = Group {
-            me: config.node,
-            members,
-        };
         let tuning = config.tuning;
-        let (rebuilt, log) = recovery::recover(&config, group.clone(), recovery, machine)?;
+        let (rebuilt, log) = recovery::recover(&config, recovery, blank)?;
         let Rebuilt {
             mut lanes,
             index,
@@ -144,27 +151,45 @@ impl Shard {
             scrubbed,
             promises,
             cut_off,
+            ..
         } = rebuilt;
+        let group = epochs::group_of(config.node, &applier.members.now);
         optimisation
-            .into_iter()
-            .for_each(|optimisation| lanes.add(optimisation));
+            .iter()
+            .for_each(|make| lanes.add(make(config.node)));
         let mut rng = fastrand::Rng::with_seed(config.seed);
         lanes.start(now.monotonic, rng.u64(..));
         Ok(Self {
-            journal: Journal::new(log, index, promises, cut_off, &lanes, group.me, tuning),
+            journal: Journal::new(
+                log,
+                index,
+                promises,
+                cut_off,
+                (applier.epoch(), &lanes),
+                group.me,
+                tuning,
+            ),
             agreement: Agreement::new(applier.hash()),
+            links: Links::new(group.me, &applier.members.now),
             applier,
             archive,
-            links: Links::new(group.peers()),
             writes: Writes::new(&group, tuning),
             reads: Reads::new(&tuning),
             barriers: Barriers::new(config.settings.reads, &group, rng.u64(..)),
-            early: (lanes.ids().len() > 1).then(|| EarlyReplies::new(&lanes, rng.u64(..))),
+            early: EarlyReplies::new(&lanes, rng.u64(..)),
             catch_up: CatchUp::new(&lanes, tuning),
             heartbeat_due: now.monotonic,
             transfers: Transfers::new(rng.u64(..)),
             upkeep: Upkeep::new(now.monotonic, history, scrubbed, rng.u64(..)),
             gateway: Gateway::new(config.shard, rng.u64(..)),
+            exports: Exports::default(),
+            pace: Pace::default(),
+            started: now.monotonic,
+            linger_until: Duration::ZERO,
+            leaving_since: None,
+            motion_nonce: rng.u64(..),
+            optimisation,
+            rng,
             space: Space::default(),
             clocks: Clocks::default(),
             phase: Phase::Running,
@@ -180,15 +205,24 @@ impl Shard {
 
     /// A message has arrived from a peer.
     pub fn handle_peer(&mut self, now: Now, from: NodeId, message: PeerMessage) {
+        if message.epoch > self.epoch() && self.links.is_peer(from) {
+            self.enter_if_due(now, true);
+        }
         if !self.is_plausible(from, &message) {
             return;
         }
-        let PeerMessage { horizon, body, .. } = message;
+        let PeerMessage {
+            epoch,
+            horizon,
+            body,
+        } = message;
         if let PeerBody::Progress(progress) = &body {
             self.clocks.hear(now, from, progress.unix_ms);
         }
         let now = now.monotonic;
-        self.lanes.observe(horizon);
+        if epoch == self.epoch() {
+            self.lanes.observe(horizon);
+        }
         match body {
             PeerBody::Lane {
                 lane,
@@ -211,15 +245,17 @@ impl Shard {
                 self.writes
                     .accept_forwarded(&mut self.links, relayed, batches);
             }
+            PeerBody::Progress(progress) if self.is_stray(now, from, epoch, &progress) => {}
             PeerBody::Progress(progress) => {
                 let timeout = self.config.tuning.election_timeout;
                 self.agreement
                     .compare(from, progress.state, now + 4 * timeout);
-                self.links.report(from, progress, now + timeout);
+                self.links.report(from, epoch, progress, now + timeout);
             }
             PeerBody::Fetch { lane, from: round } => self.catch_up.handle_fetch(from, lane, round),
             // Its horizon may not cover all that it has accepted.
-            PeerBody::ReadIndex { .. } if self.lanes.standing() != Standing::Sound => {}
+            PeerBody::ReadIndex { .. }
+                if !self.lanes.is_voting() || self.lanes.standing() != Standing::Sound => {}
             PeerBody::ReadIndex { nonce } => {
                 let leased = self.lanes.leased_frontier(now);
                 self.links
@@ -266,6 +302,12 @@ impl Shard {
         let ShardConfig {
             settings, shard, ..
         } = &self.config;
+        if !self.lanes.is_voting() || self.leaving_since.is_some() {
+            return self.send_on(client);
+        }
+        if let Origin::Members { .. } = batch.origin() {
+            return self.handle_motion(now, client, batch);
+        }
         if batch
             .commands()
             .any(|command| matches!(command, Command::Redis { .. }))
@@ -283,13 +325,13 @@ impl Shard {
         let now = now.monotonic;
         match batch.origin() {
             Origin::Query { id } => {
-                let timed = self
-                    .machine()
-                    .built_in()
-                    .is_some_and(|store| store.count_deadlines() > 0);
+                let by_key = self.machine().conflicts_by_key()
+                    && !batch
+                        .commands()
+                        .any(|command| matches!(command, Command::Streams { .. }));
                 let barrier =
                     self.barriers
-                        .barrier(now, &self.lanes, Some(&batch).filter(|_| !timed));
+                        .barrier(now, &self.lanes, Some(&batch).filter(|_| by_key));
                 self.reads.accept(now, client, id, batch, barrier);
             }
             Origin::Upkeep { .. } => {
@@ -301,10 +343,31 @@ impl Shard {
         }
     }
 
+    fn handle_motion(&mut self, now: Now, client: ClientId, batch: Batch) {
+        let is_an_operators = |motion: Motion| !matches!(motion.change, MemberChange::Promote(..));
+        if self.config.shard.0 > 0 || !Motion::of(&batch).is_some_and(is_an_operators) {
+            let reason = "a client may only add or remove a member, through the first shard".into();
+            return self.links.dismiss(client, Response::Refused(reason));
+        }
+        self.writes.accept(now.monotonic, Some(client), batch);
+    }
+
+    /// A client is taking a backup.
+    pub fn handle_export(&mut self, now: Now, client: ClientId, ask: ExportAsk) {
+        let barrier = || self.barriers.barrier(now.monotonic, &self.lanes, None);
+        if let Err(reason) = self.exports.ask(now.monotonic, client, ask, barrier) {
+            self.links
+                .respond(client, Response::Exported(Exported::Refused(reason.into())));
+        }
+    }
+
     /// One of this node's Redis connections wants something done.
     pub(crate) fn handle_job(&mut self, now: Now, caller: Caller, job: Job) {
         let barrier = || self.barriers.barrier(now.monotonic, &self.lanes, None);
         self.gateway.accept(caller, job, barrier);
+        if !self.lanes.is_voting() {
+            self.gateway.turn_away(&self.why_not_here());
+        }
     }
 
     /// The next result for one of them.
@@ -316,6 +379,7 @@ impl Shard {
     pub fn handle_client_closed(&mut self, client: ClientId) {
         self.writes.client_closed(client);
         self.reads.client_closed(client);
+        self.exports.client_closed(client);
     }
 
     /// While a client is blocked, because it is not taking its answers, no more are made for it.
@@ -418,28 +482,32 @@ impl Shard {
     fn is_plausible(&self, from: NodeId, message: &PeerMessage) -> bool {
         const LEAP_MAX: u64 = 1 << 44;
         let known = |lane| self.lanes.has(lane);
+        let votes = self.group.place_of(from).is_some();
         let body_fits = match message.body {
+            PeerBody::Progress(_) | PeerBody::Transfer(_) if message.epoch != self.epoch() => {
+                return self.links.is_peer(from);
+            }
             PeerBody::Lane { lane, term, .. } => {
-                known(lane)
+                votes
+                    && known(lane)
                     && term
                         .number
                         .saturating_sub(self.lanes.state(lane).term.number)
                         < LEAP_MAX
             }
             PeerBody::Fetch { lane, .. } => known(lane),
+            PeerBody::ReadIndexReply { .. } | PeerBody::Aside(_) => votes,
             _ => true,
         };
         body_fits
             && self.links.is_peer(from)
-            && message.epoch == Epoch::default()
-            && message
-                .horizon
-                .is_none_or(|slot| slot.epoch == message.epoch && known(slot.lane))
+            && message.epoch == self.epoch()
+            && message.horizon.is_none_or(|slot| known(slot.lane))
             && message.latest_round() < self.lanes.frontier().round + LEAP_MAX
     }
 
     fn set_connected(&mut self, now: Now, peer: NodeId, connected: bool) {
-        if self.links.is_peer(peer) {
+        if peer != self.config.node {
             self.links.set_connected(peer, connected);
             self.links
                 .send(peer, PeerBody::Progress(self.progress(now)));
@@ -450,6 +518,7 @@ impl Shard {
     }
 
     fn run(&mut self, now: Now) -> Result<(), ShardError> {
+        self.enter_if_due(now, false);
         let (time, tuning) = (now.monotonic, &self.config.tuning);
         let news = (self.space).update(time, &self.group, tuning, &mut self.journal, &self.links);
         let mut disk = self.journal.health(time);
@@ -457,6 +526,7 @@ impl Shard {
         (disk.backlogged, disk.stalled) = (disk.backlogged || aside, disk.stalled || aside);
         disk.mending = self.archive.wants.first_loss().is_some();
         disk.yields = self.makes_way(time);
+        disk.leaving = self.leaving_since.is_some() && self.group.members.len() > 1;
         self.lanes.set_disk(disk);
         let lagging = self.archive.is_behind() || self.links.may_bring(time, self.lanes.frontier());
         self.lanes.set_lagging(lagging);
@@ -465,7 +535,7 @@ impl Shard {
             self.check_hope(now)?;
             self.heartbeat(now);
         }
-        let now = self.clocks.correct(now, self.group.majority());
+        let now = self.clocks.correct(now, &self.group);
         loop {
             self.release_durable(time);
             // Applying comes first so that the optimisation judges the lanes on all that has arrived,
@@ -498,7 +568,15 @@ impl Shard {
 
     fn heartbeat(&mut self, now: Now) {
         let (progress, now) = (self.progress(now), now.monotonic);
-        self.heartbeat_due = now + self.config.tuning.heartbeat;
+        // Writes wait while an epoch ends, so peers hear often how far that has got.
+        let hurry = if self.lanes.has_ended() && now < self.linger_until {
+            10
+        } else {
+            1
+        };
+        self.heartbeat_due = now + self.config.tuning.heartbeat / hurry;
+        self.note_pace(now);
+        self.promote_if_due(now);
         for peer in self.group.peers() {
             self.lanes.heartbeat(now, peer);
         }
@@ -508,11 +586,12 @@ impl Shard {
         self.barriers.ask_everyone(&mut self.links);
         self.reads.expire(now);
         let stuck = self.space.sits_out || self.space.stranded;
-        if stuck && self.lanes.horizon() >= Some(self.lanes.frontier()) {
+        if !self.lanes.is_voting() || (stuck && self.lanes.horizon() >= Some(self.lanes.frontier()))
+        {
             let waiting: BTreeSet<_> = self.writes.clients().chain(self.reads.clients()).collect();
             waiting.into_iter().for_each(|client| self.send_on(client));
         }
-        if self.space.sits_out {
+        if self.space.sits_out || !self.lanes.is_voting() {
             self.gateway.turn_away(&self.why_not_here());
         }
     }
@@ -524,10 +603,13 @@ impl Shard {
     }
 
     fn why_not_here(&self) -> String {
-        format!(
-            "node {}'s disk is full; the other nodes serve",
-            self.config.node
-        )
+        let why = match () {
+            () if self.leaving_since.is_some() => " is stopping",
+            () if self.is_removed() => " has been removed",
+            () if !self.lanes.is_voting() => " is catching up",
+            () => "'s disk is full",
+        };
+        format!("node {}{why}; the other nodes serve", self.config.node)
     }
 
     fn release_durable(&mut self, now: Duration) {
@@ -556,6 +638,7 @@ impl Shard {
             let _stage = crate::meter::enter(rota_wire::Stage::Apply);
             let (location, mut trimmed) =
                 (self.journal.index.location(slot.lane, slot.round), false);
+            let changes = self.applier.members.latest().changes;
             let (session, mut decisions) = (self.gateway.session.state(), Vec::new());
             (self.applier).apply(
                 (slot, &value),
@@ -578,6 +661,9 @@ impl Shard {
                 .for_each(|decision| self.gateway.session.decided(decision));
             self.archive.surprises += u64::from(trimmed);
             self.agreement.record(self.applier.hash());
+            if self.applier.members.latest().changes != changes {
+                self.note_members(now);
+            }
         }
     }
 

@@ -1,7 +1,7 @@
 //! What the readers and the background work of a shard draw on.
 
-use rota_wire::Offset;
 use rota_wire::protocol::StreamId;
+use rota_wire::{Offset, Protocol};
 
 use super::Now;
 use super::applier::Applier;
@@ -15,6 +15,7 @@ use crate::state::StateMachine;
 pub(super) struct Parts<'a> {
     pub now: Now,
     pub tuning: &'a Tuning,
+    pub protocol: Protocol,
     pub lanes: &'a mut Lanes,
     pub applier: &'a mut Applier,
     pub journal: &'a mut Journal,

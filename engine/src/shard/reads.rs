@@ -17,7 +17,7 @@ use super::barrier::{Barrier, Barriers};
 use super::errand::Errand;
 use super::parts::Parts;
 use crate::consensus::Tuning;
-use crate::state::Lookup;
+use crate::state::{self, Lookup};
 
 /// How many connections may wait for the disk at once. Each holds up to a chunk.
 const ERRANDS_MAX: usize = 16;
@@ -248,7 +248,7 @@ impl Reads {
             let ready = |query: &mut Query| {
                 !self.blocked.contains(&client)
                     && now >= connection.retry_at
-                    && barriers.has_passed(query.barrier, parts.lanes.frontier())
+                    && barriers.has_passed(query.barrier, parts.lanes)
             };
             let Some(mut query) = connection.queue.pop_front_if(ready) else {
                 return spent_bytes;
@@ -295,7 +295,7 @@ impl Reads {
         for command in query.batch.commands().skip(query.done) {
             let waits = matches!(command, Command::Read { wait: true, .. })
                 && parts.now.monotonic < query.wait_until;
-            match parts.machine().query(&command) {
+            match parts.machine().query(state::Query(&command)).0 {
                 Lookup::Found(Found::Nothing) if waits => return Served::Wait,
                 Lookup::Found(found) => answer.push(found),
                 Lookup::Value(value) => answer.push_value(value),

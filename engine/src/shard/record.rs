@@ -45,6 +45,8 @@ pub(super) enum Record {
     Snapshot(StoredFile),
     /// Trims that a peer has applied and this node has not, so that it does not take their records for lost.
     Trims(Vec<(StreamId, Offset)>),
+    /// The node entered this epoch, which the records before lead to. Later entries are in its lanes.
+    Epoch(Epoch),
 }
 
 /// One lane's part of a checkpoint.
@@ -113,8 +115,11 @@ impl Message for Record {
             }
             Self::Install { from, .. } => Entry::attach(from.round, &mut [], frame.blobs)?,
             Self::Parcels(parcels) => Parcel::attach(parcels, frame.blobs)?,
-            Self::Commits { .. } | Self::Checkpoint { .. } | Self::Snapshot(_) | Self::Trims(_) => {
-            }
+            Self::Commits { .. }
+            | Self::Checkpoint { .. }
+            | Self::Snapshot(_)
+            | Self::Trims(_)
+            | Self::Epoch(_) => {}
         }
         Ok(record)
     }
@@ -123,14 +128,22 @@ impl Message for Record {
 /// What no peer could tell this node if it forgot. Storage keeps two copies.
 #[derive(Debug, Default, Archive, Serialize, Deserialize)]
 pub(super) struct Promises {
+    pub made: Made,
+    /// Set from the start that finds something amiss until the peers have made it good.
+    pub doubt: Option<Doubt>,
+    pub catalog: Catalog,
+}
+
+/// What this node has promised in the latest epoch that it has entered.
+#[derive(Clone, Debug, Default, Archive, Serialize, Deserialize)]
+pub(super) struct Made {
     pub epoch: Epoch,
+    /// Whether it is that epoch's only voter, so that nobody could make good a loss.
+    pub alone: bool,
     /// None before the first save.
     pub lanes: Vec<LanePromise>,
     /// How far this node may have used its own turns.
     pub ceiling: Round,
-    /// Set from the start that finds something amiss until the peers have made it good.
-    pub doubt: Option<Doubt>,
-    pub catalog: Catalog,
 }
 
 /// Why this node may lack something that it acknowledged.
@@ -169,7 +182,7 @@ pub(super) struct Indexed {
     pub parcels: Option<Location>,
 }
 
-#[derive(Debug, Archive, Serialize, Deserialize)]
+#[derive(Clone, Debug, Archive, Serialize, Deserialize)]
 pub(super) struct LanePromise {
     pub term: Term,
     /// Raft*'s log ballot, saved after the install that raised it. A log with a lower one has lost

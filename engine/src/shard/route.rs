@@ -35,7 +35,7 @@ impl Route {
                 term => Some(Self::Forward(lane, term)),
             });
         let relays = links
-            .reports(now)
+            .voters_reports(now)
             .filter(|(_, progress)| progress.takes_writes);
         direct
             .chain(relays.map(|(peer, _)| Self::Relay(peer)))

@@ -16,6 +16,7 @@ macro_rules! parts {
         Parts {
             now: $now,
             tuning: &$shard.config.tuning,
+            protocol: $shard.config.settings.protocol,
             lanes: &mut $shard.lanes,
             applier: &mut $shard.applier,
             journal: &mut $shard.journal,
@@ -27,10 +28,14 @@ macro_rules! parts {
     };
 }
 
+pub(super) use parts;
+
 impl Shard {
     /// Works from what is decided. Every change must be in the journal.
     pub(super) fn serve(&mut self, now: Now, beat: bool) {
         let time = now.monotonic;
+        // A node that has been removed has no use for the log, once it owes no reply.
+        let follows = !self.is_removed() || !self.writes.is_empty();
         let parts = &mut parts!(self, now);
         self.barriers.step(time, parts.lanes, parts.links);
         let _stage = crate::meter::enter(rota_wire::Stage::Apply);
@@ -41,7 +46,9 @@ impl Shard {
         let (history, cut_off) = (&mut self.upkeep.history, parts.journal.is_cut_off());
         self.catch_up.serve(parts, history);
         let may_fetch = self.space.may_fetch(parts.journal);
-        let source = self.catch_up.ask(time, parts.lanes, parts.links, may_fetch);
+        let source = follows
+            .then(|| self.catch_up.ask(time, parts.lanes, parts.links, may_fetch))
+            .flatten();
         self.space.stranded = self.space.full && (source.is_some() || !may_fetch);
         if let Some(source) = source.filter(|_| !self.space.full) {
             self.transfers.start(parts, source);
@@ -57,7 +64,11 @@ impl Shard {
         let _stage = crate::meter::enter(rota_wire::Stage::Log);
         let damaged = cut_off || parts.lanes.standing() == Standing::Damaged;
         let may_propose = !self.writes.holds(self.upkeep.proposal());
-        if let Some(expiries) = self.upkeep.step(parts, damaged, may_propose) {
+        self.exports.step(parts, &self.barriers, &mut self.upkeep);
+        if let Some(expiries) =
+            self.upkeep
+                .step(parts, damaged, may_propose && parts.lanes.is_voting())
+        {
             self.writes.accept(time, None, expiries);
             parts.unfinished = true;
         }
@@ -71,7 +82,8 @@ impl Shard {
                 .reserve_for_snapshot(parts.applier.machine().memory_bytes());
             // A damaged node deletes nothing until it is whole.
             if !damaged {
-                self.upkeep.sweep(parts, self.transfers.file());
+                self.upkeep
+                    .sweep(parts, [self.transfers.file(), self.exports.file()]);
             }
         }
         self.unfinished |= parts.unfinished;
@@ -99,12 +111,18 @@ impl Shard {
         } = restored;
         self.archive.record_trims(&mut self.journal.log);
         let record = self.journal.log.append(&Record::Snapshot(file).to_frame());
-        self.lanes.install(now.monotonic, &marks);
-        self.lanes.observe(horizon);
-        if applier.slots > self.applier.slots {
+        let entered = applier.epoch() > self.epoch();
+        if entered || applier.slots > self.applier.slots {
             self.applier = applier;
             self.agreement.record(self.applier.hash());
         }
+        if entered {
+            self.enter_epoch(now);
+            self.upkeep.history.enter_epoch(record, marks.len());
+        }
+        self.lanes.install(now.monotonic, &marks);
+        self.lanes.observe(horizon);
+        self.note_members(now.monotonic);
         let chosen = marks.iter().map(|mark| mark.chosen).collect();
         self.upkeep.installed(file, record, chosen);
         self.catch_up.forget_orders();
@@ -135,14 +153,20 @@ impl Shard {
     /// Fails once it has seemed for long that no node has what this one has lost.
     pub(super) fn check_hope(&mut self, now: Now) -> Result<(), ShardError> {
         let now = now.monotonic;
-        let reports = self.links.reports(now);
+        let reports = self.links.voters_reports(now);
         let damaged_peers = reports
             .filter(|(_, peer)| peer.standing == Standing::Damaged)
             .count();
-        let log_is_lost = self.lanes.standing() == Standing::Damaged
+        let log_is_lost = self.lanes.is_voting()
+            && self.lanes.standing() == Standing::Damaged
             && damaged_peers + 1 >= self.group.majority();
         let doubt = self.journal.doubt().filter(|_| log_is_lost);
-        let Some(cause) = doubt.or(self.archive.wants.hopeless(self.group.members.len() - 1))
+        // The peers of an epoch that is over may be gone, and others have the records.
+        let peers = Vec::from_iter(self.group.peers());
+        let settled = self.journal.ahead().is_none() && self.links.later_epoch(now).is_none();
+        let Some(cause) = doubt
+            .or(self.archive.wants.hopeless(&peers))
+            .filter(|_| settled)
         else {
             self.hopeless_since = None;
             return Ok(());

@@ -4,31 +4,32 @@
 //! no file, so it means the same on every node.
 
 use rkyv::{Archive, Deserialize, Serialize};
-use rota_wire::protocol::{Epoch, Round, Slot, StateHash, decode_head, encode_head};
+use rota_wire::protocol::{Round, Slot, StateHash, decode_head, encode_head};
+use rota_wire::{Membership, Protocol};
 
 use super::applier::Applier;
 use crate::consensus::{LaneMark, Lanes};
-use crate::state::{ItemReader, Items, SavedSessions, Sessions, StateMachine};
+use crate::state::{Blank, ItemReader, Items, Members, SavedSessions, Sessions};
 
 #[derive(Debug, Archive, Serialize, Deserialize)]
 struct Header {
-    epoch: Epoch,
+    members: Members,
     state: StateHash,
     lanes: Vec<LaneMark>,
     horizon: Option<Slot>,
     sessions: SavedSessions,
 }
 
-/// Starts a snapshot of what is applied, and returns its first bytes.
-pub(super) fn start(applier: &mut Applier, lanes: &Lanes) -> Items {
+/// The first item of a snapshot of what is applied. The state machine's must start before anything more is.
+pub(super) fn header(applier: &Applier, lanes: &Lanes) -> Items {
     let header = Header {
-        epoch: Epoch::default(),
+        members: applier.members.clone(),
         state: applier.hash(),
         lanes: lanes.marks(),
         horizon: lanes.horizon(),
         sessions: applier.sessions.save(),
     };
-    applier.machine.start_snapshot();
+
     let mut items = Items::default();
     items.push(&[&encode_head(&header)]);
     items
@@ -54,24 +55,20 @@ pub(super) enum Unusable {
 pub(super) struct Restorer {
     reader: ItemReader,
     restored: Restored,
-    lanes: usize,
+    protocol: Protocol,
     expected: Option<StateHash>,
 }
 
 impl Restorer {
-    pub fn new(like: &dyn StateMachine, lanes: &Lanes) -> Self {
-        Self::for_lanes(like, lanes.ids().len())
-    }
-
-    fn for_lanes(like: &dyn StateMachine, lanes: usize) -> Self {
+    pub fn new(blank: Blank, protocol: Protocol) -> Self {
         Self {
             reader: ItemReader::default(),
             restored: Restored {
-                applier: Applier::new(like.empty()),
+                applier: Applier::new(blank, Membership::default()),
                 marks: Vec::new(),
                 horizon: None,
             },
-            lanes,
+            protocol,
             expected: None,
         }
     }
@@ -82,7 +79,7 @@ impl Restorer {
                 return self.restored.applier.machine.restore(item);
             }
             let header = decode_head(item).ok();
-            let header: Header = (header.filter(|header: &Header| header.fits(self.lanes)))
+            let header: Header = (header.filter(|header: &Header| header.fits(self.protocol)))
                 .ok_or("its header is not of this cluster")?;
             let Restored {
                 applier,
@@ -92,6 +89,7 @@ impl Restorer {
             applier.sessions =
                 Sessions::restore(header.sessions).ok_or("its sessions make no sense")?;
             (applier.slots, *marks, *horizon) = (header.state.slots, header.lanes, header.horizon);
+            applier.members = header.members;
             self.expected = Some(header.state);
             Ok(())
         });
@@ -109,24 +107,27 @@ impl Restorer {
 
 /// The hash that a snapshot names and the one that its state has, so that a fuzzer can make them agree.
 #[doc(hidden)]
-pub fn snapshot_hashes(like: &dyn StateMachine, lanes: usize, bytes: &[u8]) -> Option<[u64; 2]> {
-    let mut restorer = Restorer::for_lanes(like, lanes);
+pub fn snapshot_hashes(blank: Blank, protocol: Protocol, bytes: &[u8]) -> Option<[u64; 2]> {
+    let mut restorer = Restorer::new(blank, protocol);
     restorer.feed(bytes).ok()?;
     Some([restorer.expected?, restorer.restored.applier.hash()].map(|state| state.hash))
 }
 
 impl Header {
     /// Whether its numbers leave room for the rounds and terms that must follow.
-    fn fits(&self, lanes: usize) -> bool {
+    fn fits(&self, protocol: Protocol) -> bool {
         const COUNTER_MAX: u64 = Round::MAX.0 / 2;
+        let lanes = if protocol.takes_turns() {
+            self.members.now.voters.len()
+        } else {
+            1
+        };
         let mark_fits = |mark: &LaneMark| {
             [mark.chosen.0, mark.applied.0, COUNTER_MAX].is_sorted()
                 && mark.term.number < COUNTER_MAX
         };
-        let slot_fits = |slot: Slot| {
-            slot.epoch == self.epoch && slot.lane.index() < lanes && slot.round.0 < COUNTER_MAX
-        };
-        self.epoch == Epoch::default()
+        let slot_fits = |slot: Slot| slot.lane.index() < lanes && slot.round.0 < COUNTER_MAX;
+        self.members.is_possible()
             && self.state.slots < COUNTER_MAX
             && self.lanes.len() == lanes
             && self.lanes.iter().all(mark_fits)

@@ -63,11 +63,12 @@ impl Space {
         }
         let peers = |full| {
             links
-                .reports(now)
+                .voters_reports(now)
                 .filter(|(_, peer)| peer.disk_full == full)
                 .count()
         };
-        let with_room = peers(false) + usize::from(!self.full);
+        let with_room =
+            peers(false) + usize::from(!self.full && group.place_of(group.me).is_some());
         self.sits_out = self.full && with_room >= group.majority();
         self.refuses = with_room < group.majority() && (self.full || peers(true) > 0);
         let log_bytes = journal.log.bytes_after(None);
@@ -96,6 +97,7 @@ pub(super) fn without_growth(batch: Batch) -> Batch {
             command,
             Command::Append { .. }
                 | Command::Put { .. }
+                | Command::Execute { .. }
                 | Command::CompareAndSet { value: Some(_), .. }
                 | Command::Redis { grows: true, .. }
         )

@@ -19,6 +19,18 @@ impl Shard {
         let mut status = ShardStatus::default();
         (status.node, status.shard) = (self.config.node, self.config.shard);
         status.lanes = self.lanes.ids().map(lane_status).collect();
+        (status.membership, status.voting) = (
+            self.membership().clone(),
+            self.lanes.is_voting() && self.journal.has_entered(),
+        );
+        status.unready = self.unready(now).map(String::from);
+        let furthest = self
+            .links
+            .reports(now)
+            .map(|(_, peer)| peer.state.slots)
+            .max();
+        status.lag_slots = furthest.unwrap_or(0).saturating_sub(self.applier.slots);
+        status.holds_lease = self.barriers.has_lease(now, &self.lanes);
         status.peers_heard = self.links.reports(now).map(|(peer, _)| peer).collect();
         status.applied_slots = self.applier.slots;
         status.disk_stalled = self.journal.health(now).stalled;
@@ -53,7 +65,10 @@ impl Shard {
         Progress {
             chosen: lanes.ids().map(|lane| lanes.log(lane).commit()).collect(),
             oldest: lanes.ids().map(oldest).collect(),
-            takes_writes: self.writes.has_direct_route(),
+            voting: lanes.is_voting(),
+            ended: lanes.has_ended(),
+            leaving: self.leaving_since.is_some(),
+            takes_writes: self.writes.has_direct_route() && self.leaving_since.is_none(),
             disk_full: self.space.full,
             standing: lanes.standing(),
             state: self.applier.hash(),

@@ -81,6 +81,16 @@ impl Writes {
         }
     }
 
+    /// Whatever was on its way into the last epoch's log is sent again.
+    pub fn enter_epoch(&mut self, group: &Group) {
+        (self.route, self.used_route) = (None, None);
+        self.forwarded_bytes_max = self.tuning.intake_bytes * group.members.len();
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.held.is_empty()
+    }
+
     pub fn has_room(&self) -> bool {
         self.held_bytes < self.tuning.intake_bytes
     }

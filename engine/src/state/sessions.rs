@@ -51,7 +51,11 @@ pub(crate) struct SavedSessions {
 }
 
 fn weight_of(outcomes: &[Outcome]) -> usize {
-    BATCH_WEIGHT + outcomes.len() * OUTCOME_WEIGHT
+    let weight = |outcome: &Outcome| match outcome {
+        Outcome::Replied(Some(reply)) => 3 * OUTCOME_WEIGHT + reply.len(),
+        _ => OUTCOME_WEIGHT,
+    };
+    BATCH_WEIGHT + outcomes.iter().map(weight).sum::<usize>()
 }
 
 /// A shard's open sessions.

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use foldhash::fast::FixedState;
 use indexmap::IndexMap;
 use rota_wire::limits::{NAME_BYTES_MAX, RECORD_BYTES_MAX};
+use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Items;
@@ -151,7 +152,8 @@ impl Snapshot {
 
 #[derive(Debug)]
 pub(super) struct Table {
-    rows: IndexMap<Box<[u8]>, Row, FixedState>,
+    /// A short name lies in its row, which saves each lookup a miss in the cache.
+    rows: IndexMap<SmallVec<[u8; 24]>, Row, FixedState>,
     deadlines: BTreeSet<(u64, Box<[u8]>)>,
     totals: Totals,
     snapshot: Snapshot,
@@ -200,7 +202,7 @@ impl Table {
             snapshot: self.snapshot.number,
         };
         self.totals.add(name, &mut row);
-        self.rows.insert_full(name.into(), row).0
+        self.rows.insert_full(SmallVec::from_slice(name), row).0
     }
 
     pub fn change<T>(&mut self, place: usize, change: impl FnOnce(&mut Item) -> T) -> T {
@@ -211,8 +213,8 @@ impl Table {
         let (name, row) = self.rows.get_index(place).expect("the place is good");
         let (old, new) = (row.deadline_ms(), deadline_ms.map(|ms| ms.max(1)));
         if old != new {
-            old.map(|ms| self.deadlines.remove(&(ms, name.clone())));
-            self.deadlines.extend(new.map(|ms| (ms, name.clone())));
+            old.map(|ms| self.deadlines.remove(&(ms, name[..].into())));
+            self.deadlines.extend(new.map(|ms| (ms, name[..].into())));
             self.change_row(place, |row| row.deadline_ms = new.unwrap_or(0));
         }
     }
@@ -222,7 +224,7 @@ impl Table {
         self.snapshot.copy(&name, &mut row);
         self.totals.subtract(&name, &row);
         if let Some(ms) = row.deadline_ms() {
-            self.deadlines.remove(&(ms, name));
+            self.deadlines.remove(&(ms, name[..].into()));
         }
         row.item
     }

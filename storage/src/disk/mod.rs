@@ -3,6 +3,7 @@
 mod buffer;
 mod memory;
 mod memory_file;
+mod read_only;
 #[allow(unsafe_code)]
 mod ring;
 mod uring;
@@ -11,6 +12,7 @@ use std::io;
 
 pub(crate) use buffer::Buffer;
 pub use memory::MemoryDisk;
+pub use read_only::ReadOnly;
 pub use uring::UringDisk;
 
 use crate::layout::FileName;

@@ -83,6 +83,7 @@ impl fmt::Display for Packet {
                 Some(index) => write!(f, "lease from {:?}, once it reaches {index}", ask.at),
                 None => write!(f, "answer to {:?}, with no lease", ask.at),
             },
+            Body::Aside(_, Aside::LeaseRelease { .. }) => write!(f, "release of its leases"),
             Body::Progress(_) => write!(f, "horizon {}", self.horizon.unwrap_or_default()),
         }
     }

@@ -31,6 +31,7 @@ impl Direct {
         socket.set_read_timeout(Some(patience))?;
         socket.set_write_timeout(Some(patience))?;
         let preamble = Preamble {
+            guards: Default::default(),
             role: Role::Client,
             cluster: ClusterId::ANY,
             shard,
@@ -93,7 +94,7 @@ impl Direct {
         (self.socket).write_all(&Request::Status.to_frame().encode())?;
         loop {
             match self.receive()? {
-                Response::Status(status) => return Ok(status),
+                Response::Status(status) => return Ok(*status),
                 Response::Topology(_) => {}
                 other => bail!("a request for the status was answered with {other:?}"),
             }

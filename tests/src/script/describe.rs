@@ -110,6 +110,7 @@ pub(super) fn message(message: &PeerMessage) -> String {
         } => {
             let step = match message {
                 LaneMessage::PreVote { .. } => "pre-vote".into(),
+                LaneMessage::Resign => "resign".into(),
                 LaneMessage::Listening => "listening".into(),
                 LaneMessage::PreVoteOk(_) => "pre-vote ok".into(),
                 LaneMessage::Recall { .. } => "reach?".into(),
@@ -141,6 +142,7 @@ pub(super) fn message(message: &PeerMessage) -> String {
         PeerBody::Forward { batches, .. } => {
             format!("forward {}", list(batches.iter().map(batch), " "))
         }
+        PeerBody::Aside(Aside::LeaseRelease { .. }) => "release".into(),
         PeerBody::Aside(Aside::LeaseAsk { .. }) => "lease?".into(),
         PeerBody::Aside(Aside::LeaseReply { index, .. }) => {
             if index.is_some() { "lease" } else { "no lease" }.into()

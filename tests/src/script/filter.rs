@@ -31,6 +31,7 @@ impl Kind {
         match body {
             PeerBody::Lane { message, .. } => match message {
                 LaneMessage::PreVote { .. }
+                | LaneMessage::Resign
                 | LaneMessage::PreVoteOk(_)
                 | LaneMessage::RequestVote { .. }
                 | LaneMessage::Vote(_) => Self::Election,
@@ -47,7 +48,7 @@ impl Kind {
             PeerBody::Forward { .. } => Self::Forward,
             PeerBody::Progress(_) => Self::Progress,
             PeerBody::ReadIndex { .. } | PeerBody::ReadIndexReply { .. } => Self::ReadIndex,
-            PeerBody::Aside(Aside::LeaseAsk { .. }) => Self::LeaseAsk,
+            PeerBody::Aside(Aside::LeaseAsk { .. } | Aside::LeaseRelease { .. }) => Self::LeaseAsk,
             PeerBody::Aside(Aside::LeaseReply { .. }) => Self::Lease,
         }
     }

@@ -32,10 +32,10 @@ pub(super) struct Disks {
 }
 
 impl Disks {
-    pub fn new(world: &World, rng: &mut Rng) -> Self {
+    pub fn new(world: &World, operated: bool, rng: &mut Rng) -> Self {
         let mut frail: Vec<_> = world.ids().collect();
         rng.shuffle(&mut frail);
-        frail.truncate(frail.len() / 2);
+        frail.truncate((frail.len() / 2).min(if operated { 1 } else { usize::MAX }));
         let flipped = BTreeSet::new();
         Self { frail, flipped }
     }
@@ -48,6 +48,8 @@ impl Disks {
         world: &mut World,
         rng: &mut Rng,
     ) -> Result<String> {
+        self.frail
+            .retain(|frail| world.ids().any(|id| id == *frail));
         let frail = rng.choice(self.frail.iter().copied());
         Ok(match (fault, frail) {
             (DiskFault::Full, _) => fill(node, world, rng),

@@ -25,6 +25,9 @@ impl Simulation {
         self.schedule.weather.lossy = false;
         self.schedule.weather.cuts.clear();
         super::disks::make_room(&mut self.world);
+        self.wait(RECOVERY_MAX, "the change of members", |this| {
+            this.operator.is_idle()
+        })?;
         self.finish_calls()?;
         self.wait(RECOVERY_MAX, "every node to be whole", |this| {
             this.every_node(is_whole)
@@ -34,6 +37,9 @@ impl Simulation {
             "every lane to be led by its owner",
             Self::owners_lead,
         )?;
+        self.wait(RECOVERY_MAX, "every node to be ready", |this| {
+            this.every_node(|status| status.unready.is_none())
+        })?;
         let write = self.world.call(0, KEYS[0], Action::Put("last".into()));
         self.finish_calls()?;
         ensure!(
@@ -139,7 +145,9 @@ impl Simulation {
 }
 
 fn is_whole(status: ShardStatus) -> bool {
-    status.repairing.is_none()
+    status.voting
+        && status.lag_slots == 0
+        && status.repairing.is_none()
         && status.disk_full.is_none()
         && status.peers_full.is_empty()
         && status.transfer_from.is_none()

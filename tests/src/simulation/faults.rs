@@ -7,7 +7,7 @@ use rota_wire::protocol::LaneId;
 
 use super::disks::{DiskFault, Disks};
 use super::network::Shape;
-use super::plan::{pick, up_to};
+use super::plan::{Plan, pick, up_to};
 use super::schedule::Weather;
 use crate::world::{Failure, World};
 
@@ -59,22 +59,22 @@ pub(super) struct Faults {
 }
 
 impl Faults {
-    pub fn new(world: &World, disk_faults: bool, rng: &mut Rng) -> Self {
+    pub fn new(world: &World, plan: &Plan, rng: &mut Rng) -> Self {
         let mut mixture = vec![Fault::Restart];
         for (fault, weight) in WEIGHTS
             .into_iter()
-            .chain(DISK_WEIGHTS.into_iter().filter(|_| disk_faults))
+            .chain(DISK_WEIGHTS.into_iter().filter(|_| plan.disk_faults))
         {
             mixture.extend(std::iter::repeat_n(
                 fault,
                 weight * pick(rng, &[0, 1, 1, 3]),
             ));
         }
-        let disks = Disks::new(world, rng);
+        let disks = Disks::new(world, plan.operated, rng);
         Self { mixture, disks }
     }
 
-    /// Does one bad thing, or undoes one, and says what. A `target` must be up.
+    /// Does one bad thing, or undoes one, and says what.
     pub fn strike(
         &mut self,
         world: &mut World,
@@ -95,7 +95,9 @@ impl Faults {
             return Ok("every link is up".into());
         }
 
-        let node = target.unwrap_or_else(|| victim(world, &up, rng));
+        let node = target
+            .filter(|node| up.contains(node))
+            .unwrap_or_else(|| victim(world, &up, rng));
         let other = rng.choice(
             nodes
                 .iter()

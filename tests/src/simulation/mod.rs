@@ -7,6 +7,7 @@ mod disks;
 mod ending;
 mod faults;
 mod network;
+mod operator;
 mod plan;
 mod queue;
 mod schedule;
@@ -20,6 +21,7 @@ use fastrand::Rng;
 use rota_wire::{NodeId, Retention};
 
 use self::faults::Faults;
+use self::operator::Operator;
 pub use self::plan::Plan;
 use self::plan::{pick, up_to};
 use self::schedule::Schedule;
@@ -40,6 +42,8 @@ pub struct Report {
     pub calls: usize,
     /// How many faults and repairs there were.
     pub faults: usize,
+    /// How many nodes were added or removed.
+    pub member_changes: usize,
     /// How many elections the lanes saw.
     pub elections: u64,
     /// How many snapshots the nodes took from one another.
@@ -56,6 +60,7 @@ impl AddAssign for Report {
     fn add_assign(&mut self, other: Self) {
         self.calls += other.calls;
         self.faults += other.faults;
+        self.member_changes += other.member_changes;
         self.elections += other.elections;
         self.snapshots_installed += other.snapshots_installed;
         self.damage_found += other.damage_found;
@@ -98,6 +103,7 @@ struct Simulation {
     trace: bool,
     world: World,
     schedule: Schedule,
+    operator: Operator,
     habits: Vec<Habit>,
     /// The clients that stay with one node: the readers, and those that read everything at the end.
     pinned: Vec<(usize, NodeId)>,
@@ -115,6 +121,7 @@ impl Simulation {
             .collect();
         let schedule = Schedule::new(plan, rng.fork(), trace);
         Ok(Self {
+            operator: Operator::new(&plan, &world),
             plan,
             trace,
             world,
@@ -161,6 +168,7 @@ impl Simulation {
         Ok(Report {
             calls: self.world.history.calls().len(),
             faults,
+            member_changes: self.operator.changes,
             elections,
             snapshots_installed,
             damage_found,
@@ -171,10 +179,7 @@ impl Simulation {
 
     /// Returns how many faults and repairs there were.
     fn fault_phase(&mut self) -> Result<usize> {
-        let (mut mixture, mut faults) = (
-            Faults::new(&self.world, self.plan.disk_faults, &mut self.rng),
-            0,
-        );
+        let (mut mixture, mut faults) = (Faults::new(&self.world, &self.plan, &mut self.rng), 0);
         let mut next_fault = up_to(&mut self.rng, self.plan.fault_gap);
         self.schedule.weather.lossy = true;
         while self.world.now < self.plan.fault_phase {
@@ -221,9 +226,20 @@ impl Simulation {
     /// nodes. Once the faults are over they stay put, so that a stuck node cannot go unnoticed.
     fn beat(&mut self, restless: bool) -> Result<()> {
         let (now, timeout) = (self.world.now, self.plan.setup.tuning.election_timeout);
-        for &(client, node) in &self.pinned {
-            if self.world.clients[client].connection.is_none() {
-                self.world.connect(client, node);
+        if self.plan.operated
+            && let Some(what) = self
+                .operator
+                .step(&mut self.world, restless, &mut self.rng)?
+        {
+            self.note(&what);
+        }
+        let nodes = Vec::from_iter(self.world.ids());
+        for (client, node) in &mut self.pinned {
+            if !nodes.contains(node) {
+                *node = pick(&mut self.rng, &nodes);
+            }
+            if self.world.clients[*client].connection.is_none() {
+                self.world.connect(*client, *node);
             }
         }
         for (client, habit) in self.habits.iter_mut().enumerate().take(self.plan.clients) {
@@ -235,8 +251,7 @@ impl Simulation {
             let tired = restless
                 && (now >= habit.progress + self.plan.patience || self.rng.u32(..150) == 0);
             if tired || self.world.clients[client].connection.is_none() {
-                self.world
-                    .connect(client, NodeId(self.rng.u16(1..=self.plan.setup.nodes)));
+                self.world.connect(client, pick(&mut self.rng, &nodes));
                 habit.progress = now;
             }
         }

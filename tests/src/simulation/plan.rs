@@ -54,6 +54,8 @@ pub struct Plan {
     pub disk_faults: bool,
     /// Whether the run ends by trimming everything, and waiting for the space.
     pub checks_space: bool,
+    /// Whether nodes are added, removed and restarted as planned.
+    pub operated: bool,
 }
 
 impl Plan {
@@ -116,7 +118,9 @@ impl Plan {
             segment_bytes: pick(rng, &[32 << 10, if long { 1 << 20 } else { 64 << 10 }]),
             seed: rng.u64(..),
         };
+        let operated = nodes <= 5 && rng.u32(..3) == 0;
         let plan = Self {
+            operated,
             setup,
             clients: rng.usize(2..=4),
             pipeline: rng.usize(1..=3),
@@ -130,7 +134,7 @@ impl Plan {
             patience: timeout / pick(rng, &[1, 2, 4]) * if long { 3 } else { 1 },
             ambush_one_in: pick(rng, &[1, 2, 4, 50]) * u32::from(lanes),
             fault_gap: timeout / 4 * pick(rng, &[1, 2, 4, 10]),
-            fault_phase: timeout * timeouts,
+            fault_phase: timeout * timeouts * if operated { 2 } else { 1 },
             encodes: long || rng.u32(..8) == 0,
             disk_faults: rng.u32(..4) > 0,
             checks_space: rng.u32(..4) == 0,
@@ -142,12 +146,13 @@ impl Plan {
         }
     }
 
-    /// The same plan, checked against Paxos. That has no snapshots, and its disks lose nothing.
+    /// The same plan, checked against Paxos. That has no snapshots, one membership, and its disks lose nothing.
     pub fn with_refinement(mut self) -> Self {
         let tuning = &mut self.setup.tuning;
         (tuning.cache_bytes, tuning.reserve_rounds) = (usize::MAX, tuning.reserve_rounds.min(16));
         (tuning.snapshot_bytes, tuning.snapshot_interval) = (u64::MAX, Duration::MAX);
         (self.setup.refinement, self.disk_faults, self.checks_space) = (true, false, false);
+        self.operated = false;
         self
     }
 }

@@ -17,7 +17,6 @@ const CLIENTS: NodeId = NodeId(0);
 const LATENESS_MAX: u32 = 6;
 
 #[derive(Debug)]
-#[expect(clippy::large_enum_variant, reason = "most events are packets")]
 enum Event {
     Arrival(Packet),
     Disk(NodeId),

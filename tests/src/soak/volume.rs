@@ -24,6 +24,7 @@ const IN_FLIGHT: usize = 1024;
 const SAMPLES: usize = 64;
 
 const GROWTH_PERCENT_MAX: f64 = 20.0;
+const CATCHING_UP_MAX: Duration = Duration::from_secs(900);
 const RESTART_MAX: Duration = Duration::from_secs(2);
 /// What a healthy shard may take beyond twice the retained bytes.
 const DISK_CONSTANT_BYTES: u64 = 272 << 20;
@@ -227,18 +228,25 @@ fn record(writer: usize, number: usize) -> Vec<u8> {
 
 /// From `kill -9` until the node has taken a write on every shard.
 fn restart(cluster: &mut LocalCluster, node: NodeId) -> Result<Duration> {
+    // A node that has fallen behind under the load would otherwise be timed as it catches up.
+    serves(cluster, node, CATCHING_UP_MAX)?;
     let start = Instant::now();
     cluster.restart(node)?;
+    serves(cluster, node, PATIENCE).map(|()| start.elapsed())
+}
+
+fn serves(cluster: &mut LocalCluster, node: NodeId, patience: Duration) -> Result<()> {
+    let start = Instant::now();
     for shard in (0..cluster.settings().shards).map(ShardId) {
         while let Err(error) =
             Direct::open(cluster, node, shard, PATIENCE).and_then(|mut direct| direct.probe())
         {
             cluster.check()?;
-            ensure!(start.elapsed() < PATIENCE, error);
+            ensure!(start.elapsed() < patience, error);
             thread::sleep(Duration::from_millis(5));
         }
     }
-    Ok(start.elapsed())
+    Ok(())
 }
 
 fn peak_memory(cluster: &LocalCluster) -> Result<u64> {

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use rota_engine::shard::Shard;
 use rota_wire::NodeId;
 use rota_wire::protocol::{
-    Append, Entry, LaneId, LaneMessage, PeerBody, PeerMessage, Progress, Round, Slot, Term,
+    Append, Entry, Epoch, LaneId, LaneMessage, PeerBody, PeerMessage, Progress, Round, Slot, Term,
 };
 
 use super::recorder::Applied;
@@ -25,13 +25,15 @@ pub struct Audit {
     /// The longest sequence that any replica has applied.
     applied: Vec<Applied>,
     /// The furthest that any replica has got.
-    frontier: Slot,
+    frontier: (Epoch, Slot),
     /// The first hash that was reported after so many slots, and whether a state was made to differ.
     hashes: BTreeMap<u64, u64>,
     pub altered: bool,
-    promised: BTreeMap<(NodeId, LaneId), Promised>,
+    promised: BTreeMap<(NodeId, Epoch, LaneId), Promised>,
+    /// The latest epoch in which each node has voted or acknowledged.
+    epochs: BTreeMap<NodeId, Epoch>,
     /// The values and skips that were ever sent in an owner's lane.
-    used: BTreeMap<(LaneId, Round), Entry>,
+    used: BTreeMap<((Epoch, LaneId), Round), Entry>,
 }
 
 impl Audit {
@@ -42,10 +44,10 @@ impl Audit {
         node: NodeId,
         applied: impl IntoIterator<Item = Applied>,
         count: usize,
-        frontier: Slot,
+        frontier: (Epoch, Slot),
     ) -> Result<()> {
         for ours in applied {
-            let slot = ours.position.slot;
+            let slot = (ours.position.epoch, ours.position.slot);
             if let Some(theirs) = self.applied.get(ours.number) {
                 ensure!(
                     ours == *theirs,
@@ -55,7 +57,7 @@ impl Audit {
             }
             ensure!(
                 slot >= self.frontier,
-                "node {node} applied a value at slot {slot}, which another took as empty"
+                "node {node} applied a value at slot {slot:?}, which another took as empty"
             );
             self.applied.push(ours);
         }
@@ -64,10 +66,10 @@ impl Audit {
             "node {node} has a state that no log led to"
         );
         if let Some(next) = self.applied.get(count) {
-            let slot = next.position.slot;
+            let slot = (next.position.epoch, next.position.slot);
             ensure!(
                 frontier <= slot,
-                "node {node} took slot {slot} as empty, where another applied a value"
+                "node {node} took slot {slot:?} as empty, where another applied a value"
             );
         }
         self.frontier = self.frontier.max(frontier);
@@ -84,6 +86,7 @@ impl Audit {
                 state.slots
             );
         }
+        let epoch = message.epoch;
         let &PeerBody::Lane {
             lane,
             term,
@@ -92,7 +95,14 @@ impl Audit {
         else {
             return Ok(());
         };
-        let promised = self.promised.entry((node, lane)).or_default();
+        if let LaneMessage::RequestVote { .. }
+        | LaneMessage::Vote(_)
+        | LaneMessage::AppendOk { .. } = message
+        {
+            self.check_epoch(node, epoch, false)?;
+            self.epochs.insert(node, epoch);
+        }
+        let promised = self.promised.entry((node, epoch, lane)).or_default();
         match message {
             LaneMessage::RequestVote { .. } | LaneMessage::Vote(_) => {
                 promised.term = promised.term.max(term);
@@ -103,7 +113,7 @@ impl Audit {
             LaneMessage::Append(Append { from, entries, .. }) if owned => {
                 let mut round = *from;
                 for entry in entries {
-                    self.check_use(lane, round, entry)?;
+                    self.check_use((epoch, lane), round, entry)?;
                     round = round + entry.rounds();
                 }
             }
@@ -112,11 +122,20 @@ impl Audit {
         Ok(())
     }
 
+    /// A node goes back to an earlier epoch only if it is damaged and does not vote there, and so is `excused`.
+    pub fn check_epoch(&self, node: NodeId, epoch: Epoch, excused: bool) -> Result<()> {
+        ensure!(
+            excused || self.epochs.get(&node) <= Some(&epoch),
+            "node {node} is back in epoch {epoch}"
+        );
+        Ok(())
+    }
+
     /// A damaged node that says so is not held to its earlier acknowledgements, only to its terms.
     pub fn excuse(&mut self, node: NodeId) {
         let lanes = self
             .promised
-            .range_mut((node, LaneId(0))..=(node, LaneId(u8::MAX)));
+            .range_mut((node, Epoch(0), LaneId(0))..=(node, Epoch(u32::MAX), LaneId(0)));
         lanes.for_each(|(_, promised)| promised.accepted = None);
     }
 
@@ -128,8 +147,12 @@ impl Audit {
         shard: &Shard,
         refines_paxos: bool,
     ) -> Result<()> {
-        for (state, lane) in shard.lanes().zip((0..).map(LaneId)) {
-            let Promised { term, accepted } = *self.promised.entry((node, lane)).or_default();
+        let votes = shard.status(Default::default()).voting;
+        for (state, lane) in shard.lanes().zip((0..).map(LaneId)).filter(|_| votes) {
+            let Promised { term, accepted } = *self
+                .promised
+                .entry((node, shard.epoch(), lane))
+                .or_default();
             ensure!(
                 state.term >= term,
                 "node {node} forgot term {term} of lane {lane}"
@@ -149,7 +172,7 @@ impl Audit {
         Ok(())
     }
 
-    fn check_use(&mut self, lane: LaneId, round: Round, entry: &Entry) -> Result<()> {
+    fn check_use(&mut self, lane: (Epoch, LaneId), round: Round, entry: &Entry) -> Result<()> {
         if matches!(entry, Entry::Noop(_)) {
             return Ok(());
         }
@@ -162,7 +185,7 @@ impl Audit {
             let skips = matches!((entry, other), (Entry::Skip(_), Entry::Skip(_)));
             ensure!(
                 skips || entry == other,
-                "round {round} of lane {lane} was used for {other:?} and for {entry:?}"
+                "round {round} of lane {lane:?} was used for {other:?} and for {entry:?}"
             );
             (start, end) = (start.min(earlier), end.max(earlier + other.rounds()));
             self.used.remove(&(lane, earlier));
@@ -183,18 +206,16 @@ mod tests {
 
     use super::*;
 
-    fn slot(round: u64) -> Slot {
-        Slot {
-            round: Round(round),
-            ..Slot::default()
-        }
+    fn slot(round: u64) -> (Epoch, Slot) {
+        (Epoch(0), Slot::new(Round(round), LaneId(0)))
     }
 
     fn applied(round: u64, checksum: u32) -> Applied {
         Applied {
             number: 0,
             position: Position {
-                slot: slot(round),
+                epoch: Epoch(0),
+                slot: slot(round).1,
                 batch: 0,
             },
             time_ms: 0,
@@ -238,13 +259,23 @@ mod tests {
             (10, value(1)),
             (10, value(1)),
         ] {
-            audit.check_use(LaneId(0), Round(round), &entry).unwrap();
+            audit
+                .check_use((Epoch(0), LaneId(0)), Round(round), &entry)
+                .unwrap();
         }
-        assert!(audit.check_use(LaneId(0), Round(1), &value(2)).is_err());
-        assert!(audit.check_use(LaneId(0), Round(10), &value(2)).is_err());
         assert!(
             audit
-                .check_use(LaneId(0), Round(9), &Entry::Skip(2))
+                .check_use((Epoch(0), LaneId(0)), Round(1), &value(2))
+                .is_err()
+        );
+        assert!(
+            audit
+                .check_use((Epoch(0), LaneId(0)), Round(10), &value(2))
+                .is_err()
+        );
+        assert!(
+            audit
+                .check_use((Epoch(0), LaneId(0)), Round(9), &Entry::Skip(2))
                 .is_err()
         );
     }

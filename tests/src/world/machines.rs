@@ -1,11 +1,12 @@
 //! Starting and stopping the world's nodes, and tampering with their disks.
 
 use anyhow::{Context, Result};
-use rota_engine::shard::{ShardError, Tuning};
+use rota_engine::shard::{ClientId, ShardError, Tuning};
 use rota_storage::{Disk, MemoryDisk, StorageError};
+use rota_wire::protocol::Motion;
 use rota_wire::{NodeId, Protocol, ShardStatus};
 
-use super::{Failure, World, place};
+use super::{Failure, Node, World, place};
 
 /// How far a node has been allowed to go wrong.
 #[derive(Clone, Copy, Debug, Default)]
@@ -96,21 +97,56 @@ impl World {
             .for_each(super::recorder::stutter);
     }
 
+    /// Starts a machine with the next id, as after `rota join`.
+    pub fn add_node(&mut self) -> Result<NodeId> {
+        let mut config = self.nodes[0].config.clone();
+        (config.node, config.incarnation, config.seed) =
+            (self.next_id(), self.rng.u64(1..), self.rng.u64(..));
+        let id = config.node;
+        self.nodes
+            .push(Node::format(config, self.setup.segment_bytes)?);
+        self.start(id).map(|()| id)
+    }
+
+    /// The id that [`Self::add_node`] would give.
+    pub fn next_id(&self) -> NodeId {
+        NodeId(self.nodes.len() as u16 + 1)
+    }
+
+    /// Switches a machine off for good.
+    pub fn scrap(&mut self, id: NodeId) {
+        self.fail(id, Failure::Kill);
+        self.scrapped |= 1 << id.0;
+    }
+
+    /// Hands a node an operator's motion, on a connection that takes no reply.
+    pub fn propose(&mut self, id: NodeId, motion: &Motion) {
+        self.connections += 1;
+        let (connection, batch) = (
+            ClientId(self.connections),
+            motion.to_batch(self.rng.u64(..)),
+        );
+        self.with_shard(id, |shard, now| shard.handle_batch(now, connection, batch));
+    }
+
     /// Recovers a node that is down, and connects it to those that are up.
     pub fn start(&mut self, id: NodeId) -> Result<()> {
+        if self.scrapped & 1 << id.0 != 0 {
+            return Ok(());
+        }
         let (now, seed) = (self.clock(id), self.rng.u64(..));
         let node = self.nodes.get_mut(place(id)).context("no such node")?;
-        let (damaged, optimisation) = (
-            node.excuses.damaged,
-            self.setup.optimisation.map(|make| make(id)),
-        );
+        let (damaged, optimisation) = (node.excuses.damaged, self.setup.optimisation);
         let shard = match node.start(now, seed, optimisation) {
             Ok(shard) => shard,
             Err(error) => return self.stopped(id, error, true),
         };
-        if damaged && shard.status(now).repairing.is_some() {
+        let status = shard.status(now);
+        if damaged && status.repairing.is_some() {
             self.audit.excuse(id);
         }
+        self.audit
+            .check_epoch(id, shard.epoch(), damaged && !status.voting)?;
         (self.audit).check_recovered(id, shard, self.setup.protocol != Protocol::Raft)?;
         for (refinement, state) in self.refinements.iter_mut().zip(shard.lanes()) {
             refinement.recovered(id, state)?;

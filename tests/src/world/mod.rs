@@ -29,7 +29,7 @@ use crate::refinement::Refinement;
 /// What kind of cluster to make.
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
-    /// How many nodes, with ids from 1.
+    /// How many nodes it starts with, with ids from 1.
     pub nodes: u16,
     /// The protocol.
     pub protocol: Protocol,
@@ -85,6 +85,8 @@ pub struct World {
     pub encodes: bool,
     /// In order of id.
     nodes: Vec<Node>,
+    /// A bit for the id of each that is gone for good.
+    scrapped: u16,
     setup: Setup,
     audit: Audit,
     /// One for each lane, if they are checked.
@@ -119,6 +121,7 @@ impl World {
             history: History::default(),
             clients: Vec::new(),
             nodes: ids().map(node).collect::<Result<_>>()?,
+            scrapped: 0,
             setup,
             audit: Audit::default(),
             refinements: vec![
@@ -147,7 +150,10 @@ impl World {
 
     /// Every node's id.
     pub fn ids(&self) -> impl Iterator<Item = NodeId> + Clone + use<> {
-        (1..=self.setup.nodes).map(NodeId)
+        let scrapped = self.scrapped;
+        (1..=self.nodes.len() as u16)
+            .filter(move |id| scrapped & 1 << id == 0)
+            .map(NodeId)
     }
 
     /// A node's machine.
@@ -157,7 +163,7 @@ impl World {
 
     /// A node's replica, if it is running.
     pub fn shard(&self, id: NodeId) -> Option<&Shard> {
-        self.nodes[place(id)].shard.as_ref()
+        self.nodes.get(place(id))?.shard.as_ref()
     }
 
     /// How many lanes a node leads, as far as it knows.
@@ -300,7 +306,7 @@ impl World {
             id,
             applied.borrow_mut().drain(..),
             recorder::count(shard),
-            shard.frontier(),
+            (shard.epoch(), shard.frontier()),
         )
     }
 

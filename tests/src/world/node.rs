@@ -4,9 +4,9 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use anyhow::Result;
-use rota_engine::consensus::Optimisation;
-use rota_engine::shard::{Now, Shard, ShardConfig, ShardError};
-use rota_engine::state::Store;
+
+use rota_engine::shard::{MakeOptimisation, Now, Shard, ShardConfig, ShardError};
+use rota_engine::state::{Blank, Store};
 use rota_storage::{LogConfig, MemoryDisk, Recovery};
 use rota_wire::protocol::ClusterId;
 
@@ -58,14 +58,17 @@ impl Node {
         &mut self,
         now: Now,
         seed: u64,
-        optimisation: Option<Box<dyn Optimisation>>,
+        optimisation: Option<MakeOptimisation>,
     ) -> Result<&Shard, ShardError> {
         (self.config.seed, self.log.seed) = (seed, seed);
         self.applied = Rc::default();
-        let machine = Box::new(Recorder::new(
-            Box::new(Store::new(seed, self.config.settings.memory_bytes_max)),
-            self.applied.clone(),
-        ));
+        let (applied, bytes_max) = (self.applied.clone(), self.config.settings.memory_bytes_max);
+        let machine: Blank = Rc::new(move || {
+            Box::new(Recorder::new(
+                Box::new(Store::new(seed, bytes_max)),
+                applied.clone(),
+            ))
+        });
         let recovery = Recovery::start(&mut self.disk, self.log.clone())?;
         Ok(self.shard.insert(Shard::recover_with(
             self.config.clone(),

@@ -5,8 +5,8 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use rota_engine::shard::Shard;
-use rota_engine::state::{Items, Lookup, Position, StateMachine, Store, StreamView};
-use rota_wire::protocol::{Appended, Batch, Command, Outcome, Records, StreamId};
+use rota_engine::state::{Position, Store};
+use rota_engine::{Answer, Query, Snapshot, StateMachine, Writes};
 
 /// One call of the state machine, which must be the same on every replica and in every life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,8 +26,7 @@ pub(super) struct Recorder {
     applied: Rc<RefCell<Vec<Applied>>>,
     /// None until the first item of a snapshot is restored, or the first batch applied.
     count: Option<usize>,
-    /// The count that the present snapshot has yet to be given.
-    unsaved: Option<usize>,
+
     stutters: Cell<bool>,
 }
 
@@ -37,7 +36,7 @@ impl Recorder {
             inner,
             applied,
             count: None,
-            unsaved: None,
+
             stutters: Cell::new(false),
         }
     }
@@ -60,36 +59,26 @@ pub(super) fn stutter(shard: &Shard) {
 }
 
 impl StateMachine for Recorder {
-    fn apply(
-        &mut self,
-        position: Position,
-        time_ms: u64,
-        batch: &Batch,
-        keep: &mut dyn FnMut(Appended, &Records<'_>),
-    ) -> Vec<Outcome> {
+    fn apply(&mut self, mut writes: Writes<'_>) -> rota_engine::Applied {
         let count = self.count.get_or_insert(0);
         self.applied.borrow_mut().push(Applied {
             number: std::mem::replace(count, *count + 1),
-            position,
-            time_ms,
-            checksum: batch.blob().checksum(),
+            position: writes.position,
+            time_ms: writes.time_ms,
+            checksum: writes.batch.blob().checksum(),
         });
         if self.stutters.take() {
-            self.inner.apply(position, time_ms, batch, keep);
+            self.inner.apply(writes.again());
         }
-        self.inner.apply(position, time_ms, batch, keep)
+        self.inner.apply(writes)
     }
 
-    fn predict(&self, command: &Command<'_>, earlier_bytes: usize) -> Option<Outcome> {
-        self.inner.predict(command, earlier_bytes)
+    fn query(&self, query: Query<'_>) -> Answer<'_> {
+        self.inner.query(query)
     }
 
-    fn query(&self, command: &Command<'_>) -> Lookup<'_> {
-        self.inner.query(command)
-    }
-
-    fn stream_from(&self, id: StreamId, retained: bool) -> Option<StreamView<'_>> {
-        self.inner.stream_from(id, retained)
+    fn conflicts_by_key(&self) -> bool {
+        self.inner.conflicts_by_key()
     }
 
     fn advance(&mut self, time_ms: u64) {
@@ -100,10 +89,6 @@ impl StateMachine for Recorder {
         self.inner.built_in()
     }
 
-    fn is_removed(&self, id: StreamId) -> bool {
-        self.inner.is_removed(id)
-    }
-
     fn hash(&self) -> u64 {
         self.inner.hash()
     }
@@ -112,20 +97,11 @@ impl StateMachine for Recorder {
         self.inner.memory_bytes()
     }
 
-    fn start_snapshot(&mut self) {
-        self.unsaved = Some(self.count.unwrap_or(0));
-        self.inner.start_snapshot();
-    }
-
-    fn continue_snapshot(&mut self, out: &mut Items, bytes: usize) -> bool {
-        if let Some(count) = self.unsaved.take() {
-            out.push(&[&count.to_le_bytes()]);
+    fn snapshot(&mut self, out: &mut Snapshot) {
+        if out.is_start() {
+            out.push(&self.count.unwrap_or(0).to_le_bytes());
         }
-        self.inner.continue_snapshot(out, bytes)
-    }
-
-    fn empty(&self) -> Box<dyn StateMachine> {
-        Box::new(Self::new(self.inner.empty(), self.applied.clone()))
+        self.inner.snapshot(out);
     }
 
     fn restore(&mut self, item: &[u8]) -> Result<(), &'static str> {

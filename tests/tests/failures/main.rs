@@ -7,8 +7,10 @@
 mod clients;
 mod crashes;
 mod damage;
+mod members;
 mod partitions;
 mod reads;
+mod restarts;
 mod snapshots;
 mod space;
 mod support;

@@ -171,7 +171,7 @@ impl Cluster {
 
     fn finish(&mut self) {
         self.run("heal");
-        let nodes = 1..=self.world().setup().nodes;
+        let nodes = self.world().ids().map(|id| id.0);
         for node in nodes.clone() {
             if self.world().shard(NodeId(node)).is_none() {
                 self.run(&format!("restart node={node}"));

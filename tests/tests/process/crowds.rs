@@ -146,7 +146,7 @@ fn with_both_followers_suspended_large_writes_are_pushed_back_and_later_flow() {
 
 #[test]
 fn clients_at_their_limit_leave_the_log_and_the_peers_their_descriptors() {
-    const LIMIT: usize = 180;
+    const LIMIT: usize = 193;
     /// The files that a disk keeps open, and those that its requests in flight may hold.
     const LOG_FILES_MAX: usize = 24 + 32;
     let sandbox = Sandbox::new();

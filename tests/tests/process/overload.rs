@@ -118,7 +118,7 @@ fn a_call_waits_out_the_limit_on_connections() {
     ])
     .ok();
     let serve = rota(&["serve", "--cores=none", "--listen", &address]);
-    let mut node = serve.limit(Resource::Nofile, 168).spawn();
+    let mut node = serve.limit(Resource::Nofile, 193).spawn();
     node.says("is serving");
 
     let taken = |(socket, first)| matches!(first, Response::Topology(_)).then_some(socket);

@@ -78,6 +78,7 @@ fn malformed_bytes_close_their_own_connection_and_no_more(mode: Mode) {
     let preamble = |role, name: &str, shard| {
         let (cluster, shard) = (ClusterId::of(name), ShardId(shard));
         Preamble {
+            guards: Default::default(),
             role,
             cluster,
             shard,

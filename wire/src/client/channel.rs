@@ -189,7 +189,7 @@ impl Channel {
                 None => break,
                 Some(Response::Topology(topology)) => {
                     let node = topology.node;
-                    network.directory.learn(&self.address, topology)?;
+                    network.directory.learn(&self.address, *topology)?;
                     match (self.target, connection.connect_time()) {
                         (Target::Seed(_), Some(time)) => {
                             network.directory.note_connect_time(node, time);
@@ -263,8 +263,15 @@ impl Channel {
                 Target::Seed(_) => ShardId(0),
                 Target::Shard(shard) | Target::Node(_, shard) => shard,
             },
+            guards: network.directory.credentials.guards(),
         };
-        let connection = Connection::new(now, &self.address, preamble, network.resolver);
+        let connection = Connection::new(
+            now,
+            &self.address,
+            preamble,
+            &network.directory.credentials,
+            network.resolver,
+        )?;
         let connection = self.connection.insert(connection);
         connection.establish(now, network.registry, self.token)?;
         Ok(())

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
-use std::io::{self, IoSlice, Read, Write};
+use std::io::{self, IoSlice};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -11,10 +11,12 @@ use mio::net::TcpStream;
 use mio::{Interest, Registry, Token};
 
 use super::inbox::Inbox;
+use super::stream::{Credentials, Stream};
 use crate::NodeId;
 use crate::limits::FRAME_BYTES_MAX;
 use crate::protocol::{
-    Frame, FrameReader, Greeting, Message, Preamble, Request, Response, SendQueue, WireError,
+    Frame, FrameReader, Greeting, Message, Preamble, Request, Response, SendQueue, Tunnel,
+    WireError,
 };
 
 /// The limit on the first frame, which may come from anything.
@@ -47,6 +49,8 @@ pub(super) enum Fault {
     OtherCluster(String),
     #[error("refused this client: {0:?}")]
     Refused(String),
+    #[error("failed the TLS handshake: {0}")]
+    Tls(String),
     #[error("is busy: {0:?}")]
     Busy(String),
 }
@@ -56,7 +60,7 @@ impl Fault {
     pub(super) fn is_definite(&self) -> bool {
         matches!(
             self,
-            Self::NotRota(_) | Self::OtherCluster(_) | Self::Refused(_)
+            Self::NotRota(_) | Self::OtherCluster(_) | Self::Refused(_) | Self::Tls(_)
         )
     }
 
@@ -120,7 +124,10 @@ pub(super) struct Connection {
     /// How many of the lookup's IP addresses have been dialled.
     dialled: usize,
     dialled_at: Instant,
-    stream: Option<TcpStream>,
+    stream: Option<Stream>,
+    /// What the stream opens with.
+    preamble: Preamble,
+    tunnel: Option<Tunnel>,
     /// How long the handshake took, once it is done.
     connect_time: Option<Duration>,
     reader: FrameReader,
@@ -141,11 +148,21 @@ impl Connection {
         now: Instant,
         address: &str,
         preamble: Preamble,
+        credentials: &Credentials,
         resolver: &mut Resolver,
-    ) -> Self {
+    ) -> Result<Self, Fault> {
         let mut queue = SendQueue::default();
-        queue.push_bytes(&preamble.encode());
-        Self {
+        if let Some(token) = &credentials.token {
+            queue.push(&Request::Token(token.clone()).to_frame());
+        }
+        let tunnel = credentials
+            .tls
+            .clone()
+            .map(|config| Tunnel::dialling(config, address))
+            .transpose();
+        Ok(Self {
+            preamble,
+            tunnel: tunnel.map_err(|error| Fault::Tls(error.to_string()))?,
             lookup: resolver.resolve(address),
             dialled: 0,
             dialled_at: now,
@@ -159,7 +176,7 @@ impl Connection {
             mid_frame: false,
             greeted: false,
             moved_at: now,
-        }
+        })
     }
 
     pub(super) fn handle_event(&mut self, event: &mio::event::Event) {
@@ -199,11 +216,14 @@ impl Connection {
             return Ok(true);
         }
         let mut failure = io::Error::other("the name has no address");
-        if let Some(stream) = &self.stream {
-            match is_connected(stream) {
+        if let Some(stream) = &mut self.stream {
+            match is_connected(&stream.socket) {
                 Ok(true) => {
+                    let opened = stream.open(&self.preamble.encode(), self.tunnel.take());
+                    opened.map_err(|error| Fault::Connect(error.to_string()))?;
                     self.connect_time = Some(now - self.dialled_at);
-                    self.writable = true;
+                    // Reading drives the handshake.
+                    (self.readable, self.writable) = (true, true);
                     return Ok(true);
                 }
                 Ok(false) if self.next_ip_at().is_none_or(|at| now < at) => return Ok(false),
@@ -218,7 +238,8 @@ impl Connection {
             self.dialled += 1;
             match dial(ip, registry, token) {
                 Ok(stream) => {
-                    (self.stream, self.dialled_at, self.moved_at) = (Some(stream), now, now);
+                    (self.stream, self.dialled_at, self.moved_at) =
+                        (Some(Stream::new(stream)), now, now);
                     return Ok(false);
                 }
                 Err(error) => failure = error,
@@ -249,6 +270,9 @@ impl Connection {
                     }
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.readable = false,
+                Err(error) if error.kind() == io::ErrorKind::InvalidData && !self.greeted => {
+                    return Err(Fault::Tls(error.to_string()));
+                }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) => return Err(Fault::Lost(error.to_string())),
             }
@@ -262,7 +286,11 @@ impl Connection {
         now: Instant,
         mut next: impl FnMut() -> Option<Request>,
     ) -> Result<(), Fault> {
-        while let Some(stream) = self.stream.as_mut().filter(|_| self.writable) {
+        while let Some(stream) = self
+            .stream
+            .as_mut()
+            .filter(|stream| self.writable && stream.may_write())
+        {
             if self.queue.is_empty() {
                 while self.queue.len() < GATHER_BYTES
                     && let Some(request) = next()
@@ -273,7 +301,7 @@ impl Connection {
             if self.queue.is_empty() {
                 break;
             }
-            match stream.write_vectored(self.queue.slices(&mut [IoSlice::new(&[]); 32])) {
+            match stream.write(self.queue.slices(&mut [IoSlice::new(&[]); 32])) {
                 Ok(bytes) => {
                     self.queue.consume(bytes);
                     if std::mem::take(&mut self.stalled) {
@@ -306,7 +334,9 @@ impl Connection {
             Response::from_frame(frame.clone()),
             Greeting::from_frame(frame),
         ) {
-            (Ok(topology @ Response::Topology(_)), _) => {
+            (Ok(topology @ Response::Topology(_)), _)
+                if !self.stream.as_ref().is_some_and(Stream::is_declined) =>
+            {
                 self.greeted = true;
                 self.reader.set_frame_bytes_max(FRAME_BYTES_MAX);
                 Ok(topology)

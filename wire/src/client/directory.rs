@@ -9,9 +9,10 @@ use std::time::Duration;
 use super::channel::Target;
 use super::connection::Fault;
 use super::inbox::Route;
-use super::{Error, check};
-use crate::protocol::{ClusterId, Topology};
-use crate::{ClusterSettings, NodeId, ShardId};
+use super::stream::Credentials;
+use super::{Error, ErrorKind, check};
+use crate::protocol::{ClusterId, Right, Topology};
+use crate::{ClusterSettings, Membership, NodeId, ShardId};
 
 /// A node is far if a connection takes this much more than twice as long as to the nearest.
 const FAR_MARGIN: Duration = Duration::from_millis(20);
@@ -22,13 +23,19 @@ const FAR_MARGIN: Duration = Duration::from_millis(20);
 pub struct ClusterInfo {
     /// What the cluster was made with.
     pub settings: ClusterSettings,
+    /// Its nodes.
+    pub membership: Membership,
     /// Where this client reaches each node whose address it knows, in order of id.
     pub client_addresses: Vec<(NodeId, String)>,
 }
 
 #[derive(Debug)]
 pub(super) struct Directory {
+    pub(super) credentials: Credentials,
     seeds: Vec<Seed>,
+    membership: Membership,
+    /// What the last node to speak allows this client.
+    right: Right,
     settings: Option<ClusterSettings>,
     advertised: BTreeMap<NodeId, String>,
     connect_times: BTreeMap<NodeId, Duration>,
@@ -60,6 +67,9 @@ impl Directory {
         };
         Self {
             seeds: addresses.into_iter().map(seed).collect(),
+            credentials: Credentials::default(),
+            membership: Membership::default(),
+            right: Right::Admin,
             settings: None,
             advertised: BTreeMap::new(),
             connect_times: BTreeMap::new(),
@@ -85,12 +95,24 @@ impl Directory {
     }
 
     pub(super) fn check_node(&self, node: NodeId) -> Result<(), Error> {
-        if self.nodes().any(|member| member == node) {
+        if self.membership.members().any(|member| member.id == node) {
             return Ok(());
         }
         let nodes = Vec::from_iter(self.nodes().map(|node| node.to_string())).join(", ");
         let message = format!("the cluster has no node {node}; its nodes are {nodes}");
         Err(Error::invalid(message))
+    }
+
+    pub(super) fn check_right(&self, needed: Right) -> Result<(), Error> {
+        let denied = || {
+            format!(
+                "the token allows only {}, and this needs {needed}",
+                self.right
+            )
+        };
+        (self.right >= needed)
+            .then_some(())
+            .ok_or_else(|| Error::new(ErrorKind::Denied, denied()))
     }
 
     /// Where a route leads. Only for use once a node has spoken.
@@ -113,18 +135,22 @@ impl Directory {
         let Topology {
             node,
             settings,
+            membership,
+            right,
             client_addresses,
         } = topology;
         ClusterSettings::new(&settings.name, settings.members.clone(), settings.shards)
             .map_err(|error| Fault::NotRota(format!("its settings are impossible: {error}")))?;
-        if !settings.members.iter().any(|member| member.id == node) {
-            let reason = format!("it is node {node}, which its own cluster does not list");
-            return Err(Fault::NotRota(reason));
+        if !membership.is_possible() {
+            return Err(Fault::NotRota("its members are impossible".into()));
         }
         if let Some(difference) = self.settings().and_then(|ours| ours.difference(&settings)) {
             return Err(Fault::OtherCluster(difference));
         }
-        self.settings = Some(settings);
+        (self.settings, self.right) = (Some(settings), right);
+        self.membership.merge(membership);
+        self.advertised
+            .retain(|node, _| !self.membership.removed.contains(node));
         for (node, address) in client_addresses {
             if self.check_node(node).is_ok() && check::is_address(&address) {
                 self.advertised.insert(node, address);
@@ -160,7 +186,10 @@ impl Directory {
             .partition(|node| self.connect_times.get(node).is_none_or(|&t| t <= near_max));
         let first = (self.rotation + usize::from(shard.0)) % nodes.len().max(1);
         nodes.rotate_left(first);
-        let nodes = self.preferred.into_iter().chain(nodes).chain(far);
+        let preferred = self
+            .preferred
+            .filter(|node| self.membership.is_voter(*node));
+        let nodes = preferred.into_iter().chain(nodes).chain(far);
         let mut addresses = Vec::new();
         for address in nodes.flat_map(|n| self.addresses_of(n)).chain(self.seeds()) {
             if !addresses.contains(&address) {
@@ -175,13 +204,18 @@ impl Directory {
         let address = |node| Some((node, self.addresses_of(node).first()?.to_string()));
         ClusterInfo {
             settings: self.settings.clone().expect("a node has spoken"),
-            client_addresses: self.nodes().filter_map(address).collect(),
+            membership: self.membership.clone(),
+            client_addresses: self
+                .membership
+                .members()
+                .map(|member| member.id)
+                .filter_map(address)
+                .collect(),
         }
     }
 
     fn nodes(&self) -> impl Iterator<Item = NodeId> {
-        let members = self.settings.iter().flat_map(|settings| &settings.members);
-        members.map(|member| member.id)
+        self.membership.voters.iter().map(|member| member.id)
     }
 }
 
@@ -193,9 +227,12 @@ mod tests {
     #[test]
     fn far_nodes_are_tried_last() {
         let members = (1..=3).map(|id| Member::new(NodeId(id), format!("peer{id}:1")));
+        let settings = ClusterSettings::new("c", members.collect(), 4).unwrap();
         let topology = Topology {
             node: NodeId(1),
-            settings: ClusterSettings::new("c", members.collect(), 4).unwrap(),
+            membership: Membership::founding(&settings),
+            right: Right::Admin,
+            settings,
             client_addresses: (1..=3).map(|id| (NodeId(id), format!("n{id}:1"))).collect(),
         };
         let mut directory = Directory::new(vec!["n1:1".into()], None);

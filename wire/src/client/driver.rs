@@ -185,7 +185,11 @@ impl Driver {
     }
 
     fn route(&mut self, now: Instant, route: Route, mut group: Group) {
-        match self.directory.target(route) {
+        match self
+            .directory
+            .check_right(group.kind.right())
+            .and(self.directory.target(route))
+        {
             Ok(target) => self.channel(target).session.push(group),
             Err(error) => group.calls.fail(now, error),
         }
@@ -248,6 +252,9 @@ impl Driver {
     }
 
     fn go_home(&mut self) {
+        self.homing.take_if(|homing| {
+            self.survey.is_none() && self.directory.check_node(homing.home).is_err()
+        });
         let Some(homing) = &mut self.homing else {
             return;
         };

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::Offset;
 use crate::limits::GROUPS_MAX;
+use crate::limits::RECORD_BYTES_MAX;
 use crate::protocol::Failure;
 
 /// What went wrong with a call.
@@ -46,6 +47,8 @@ pub enum ErrorKind {
     SessionExpired,
     /// No known address is a client port of this cluster.
     Refused,
+    /// The client's token does not allow the call.
+    Denied,
     /// The one node that the call is for cannot be reached.
     Unreachable,
     /// A node's reply does not fit the call.
@@ -103,7 +106,9 @@ impl Error {
                 ErrorKind::UnexpectedOffset { next },
                 format!("the stream's next offset is {next}, not the expected one"),
             ),
-            Failure::NoStream => Self::new(ErrorKind::NoStream, "there is no such stream"),
+            Failure::Unsupported => Self::invalid("that call is not for this cluster's state machine".into()),
+Failure::TooLarge => Self::invalid(format!("the state machine's answer is over the limit of {RECORD_BYTES_MAX} bytes")),
+Failure::NoStream => Self::new(ErrorKind::NoStream, "there is no such stream"),
             Failure::NoGroup => Self::new(ErrorKind::NoGroup, "there is no such consumer group"),
             Failure::TooManyGroups => Self::invalid(format!(
                 "the stream is at its limit of {GROUPS_MAX} consumer groups: delete one"

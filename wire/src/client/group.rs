@@ -11,7 +11,7 @@ use super::error::Effect;
 use super::reply::Reply;
 use super::{Error, ErrorKind};
 use crate::Offset;
-use crate::protocol::BatchBuilder;
+use crate::protocol::{BatchBuilder, ExportAsk, Motion, Right};
 
 /// A batch takes no more calls once it would pass this size.
 pub(super) const BATCH_BYTES_TARGET: usize = 256 << 10;
@@ -25,6 +25,20 @@ pub(super) enum Kind {
     Probe,
     Status,
     Cluster,
+    Members(Box<Motion>),
+    Export(Box<ExportAsk>),
+}
+
+impl Kind {
+    pub(super) fn right(&self) -> Right {
+        match self {
+            Self::Read | Self::Follow(_) | Self::Probe | Self::Status | Self::Cluster => {
+                Right::Read
+            }
+            Self::Write => Right::Write,
+            Self::Members(_) | Self::Export(_) => Right::Admin,
+        }
+    }
 }
 
 /// The records that a follow waits for.

@@ -18,7 +18,7 @@ const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(super) struct Homing {
-    home: NodeId,
+    pub(super) home: NodeId,
     /// The shards that are connected to another node.
     away: HashMap<ShardId, Away>,
 }

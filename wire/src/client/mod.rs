@@ -5,6 +5,7 @@
 //! to its shard's `channel`. A channel pairs a `session`, which decides what to send and has no
 //! I/O and no clock, with a `connection` to whichever node the `directory` offers next.
 
+mod admin;
 mod builder;
 mod channel;
 mod check;
@@ -21,6 +22,7 @@ mod page;
 mod pending;
 mod reply;
 mod session;
+mod stream;
 
 use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -213,6 +215,32 @@ impl Client {
             value,
         };
         Pending::new(self.write(bytes, command), reply::swapped)
+    }
+
+    /// Gives a write to the cluster's custom state machine, on the shard of `key`, and returns its reply.
+    pub fn execute(&self, key: impl AsRef<[u8]>, command: impl AsRef<[u8]>) -> Pending<Vec<u8>> {
+        let (key, command) = (key.as_ref(), command.as_ref());
+        Pending::new(
+            self.write(
+                check::item("command", command),
+                Command::Execute { key, command },
+            ),
+            reply::replied,
+        )
+    }
+
+    /// Puts a question to the cluster's custom state machine, on the shard of `key`.
+    pub fn ask(&self, key: impl AsRef<[u8]>, query: impl AsRef<[u8]>) -> Pending<Bytes> {
+        let (key, query) = (key.as_ref(), query.as_ref());
+        let claim = check::name(key)
+            .and(check::item("query", query))
+            .and_then(|bytes| {
+                self.push(Kind::Read, key, bytes, |builder| {
+                    builder.push(Command::Query { key, query });
+                    0
+                })
+            });
+        Pending::new(claim, reply::answered)
     }
 
     /// The cluster's settings and its nodes' addresses. Any one node can answer, without a quorum.

@@ -6,7 +6,8 @@ use bytes::Bytes;
 
 use super::error::Effect;
 use super::{ClusterInfo, Error, ErrorKind, Page};
-use crate::protocol::{Failure, Outcome};
+use crate::limits::REPLY_BYTES_MAX;
+use crate::protocol::{Exported, Failure, Outcome};
 use crate::{GroupInfo, Offset, ShardStatus, StreamInfo};
 
 /// The result of one command.
@@ -20,6 +21,7 @@ pub(super) enum Reply {
     Groups(Option<Vec<GroupInfo>>),
     ReadFailed(Failure),
     Probed,
+    Exported(Box<Exported>),
     Status(Box<ShardStatus>),
     Cluster(Box<ClusterInfo>),
 }
@@ -37,7 +39,10 @@ impl Reply {
                     Error::from_failure(failure).with_effect(Effect::NotApplied)
                 }
                 Self::ReadFailed(failure) => Error::from_failure(failure),
-                Self::Written(_) => misfit().with_effect(Effect::Unknown),
+                Self::Written(Outcome::Replied(None)) => {
+let message = format!("the state machine has applied the write, but its reply is over the limit of {REPLY_BYTES_MAX} bytes");
+Error::new(ErrorKind::Protocol, message).with_effect(Effect::Unknown) }
+Self::Written(_) => misfit().with_effect(Effect::Unknown),
                 _ => misfit(),
             }
         })
@@ -69,6 +74,9 @@ decode!(value -> Option<Bytes>, Reply::Value(value) => value.clone());
 decode!(page -> Page, Reply::Page(page) => page.clone());
 decode!(offset -> Offset, Reply::Offset(offset) => *offset);
 decode!(stream -> Option<StreamInfo>, Reply::Stream(info) => *info);
+decode!(replied -> Vec<u8>, Reply::Written(Outcome::Replied(Some(reply))) => reply.to_vec());
+decode!(answered -> Bytes, Reply::Value(Some(answer)) => answer.clone());
+decode!(exported -> Exported, Reply::Exported(exported) => Exported::clone(exported));
 decode!(probed -> (), Reply::Probed => ());
 decode!(status -> ShardStatus, Reply::Status(status) => ShardStatus::clone(status));
 decode!(cluster -> ClusterInfo, Reply::Cluster(cluster) => ClusterInfo::clone(cluster));

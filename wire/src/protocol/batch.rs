@@ -33,6 +33,11 @@ pub enum Origin {
         /// A random number.
         nonce: u64,
     },
+    /// One [`Command::Members`], which is harmless to repeat.
+    Members {
+        /// A random number.
+        nonce: u64,
+    },
     /// Writes, which take effect once and in order of `sequence`.
     Session {
         /// The session.
@@ -53,9 +58,10 @@ impl Origin {
     /// What the reply to a write is addressed to. A query has none.
     pub fn write_id(self) -> Option<WriteId> {
         match self {
-            Self::Open { nonce } | Self::Probe { nonce } | Self::Upkeep { nonce } => {
-                Some(WriteId::Nonce(nonce))
-            }
+            Self::Open { nonce }
+            | Self::Probe { nonce }
+            | Self::Upkeep { nonce }
+            | Self::Members { nonce } => Some(WriteId::Nonce(nonce)),
             Self::Session {
                 session, sequence, ..
             } => Some(WriteId::Session(session, sequence)),
@@ -190,6 +196,7 @@ fn check_commands(table: &ArchivedTable, bytes: &[u8]) -> Result<(), WireError> 
             ensure(within, "a batch is outside its session's window")?;
         }
         Origin::Upkeep { .. } => {}
+        Origin::Members { .. } => ensure(table.ops.len() == 1, "a change of members is not alone")?,
         Origin::Query { .. } => ensure(!table.ops.is_empty(), "a query has no commands")?,
     }
     let writes = origin.write_id().is_some();
@@ -205,7 +212,8 @@ fn check_commands(table: &ArchivedTable, bytes: &[u8]) -> Result<(), WireError> 
             "reads and writes are mixed in a batch",
         )?;
         ensure(
-            matches!(op, Op::Expire { .. }) == matches!(origin, Origin::Upkeep { .. }),
+            matches!(op, Op::Expire { .. }) == matches!(origin, Origin::Upkeep { .. })
+                && matches!(op, Op::Members) == matches!(origin, Origin::Members { .. }),
             "a node's own commands are mixed with a client's",
         )?;
         let waits = matches!(op, Op::Read { wait: true, .. });
@@ -337,6 +345,16 @@ impl BatchBuilder {
                 let words = (self.ends.len() - before) as u32;
                 Op::Redis { grows, words }
             }
+            Command::Execute { command, .. } => {
+                self.push_item(command);
+                Op::Execute
+            }
+            Command::Query { query, .. } => {
+                self.push_item(query);
+                Op::Query
+            }
+            Command::Members { .. } => Op::Members,
+            Command::Streams { from, .. } => Op::Streams { from },
             Command::Groups { .. } => Op::Groups,
             Command::Refused { count, .. } => Op::Refused { count },
             Command::Get { .. } => Op::Get,

@@ -141,6 +141,32 @@ pub enum Command<'a, R = Records<'a>> {
         /// Its name and its arguments.
         words: R,
     },
+    /// A write of a custom state machine.
+    Execute {
+        /// What chooses the shard.
+        key: &'a [u8],
+        /// The machine's own bytes.
+        command: &'a [u8],
+    },
+    /// A read of a custom state machine.
+    Query {
+        /// What chooses the shard.
+        key: &'a [u8],
+        /// The machine's own bytes.
+        query: &'a [u8],
+    },
+    /// Changes the shard's members. It is alone in its batch.
+    Members {
+        /// An encoded [`Motion`](super::Motion).
+        motion: &'a [u8],
+    },
+    /// Lists some of a shard's streams, in order of making.
+    Streams {
+        /// What chooses the shard.
+        key: &'a [u8],
+        /// The first that may be listed.
+        from: StreamId,
+    },
     /// Lists a stream's consumer groups.
     Groups {
         /// The stream.
@@ -189,11 +215,14 @@ impl<'a, R> Command<'a, R> {
             | Self::Group { stream, .. }
             | Self::Groups { stream }
             | Self::Seek { stream, .. } => stream,
-            Self::Refused { name, .. } => name,
+            Self::Refused { name, .. } | Self::Members { motion: name } => name,
             Self::Put { key, .. }
             | Self::Delete { key }
             | Self::CompareAndSet { key, .. }
             | Self::Redis { key, .. }
+            | Self::Execute { key, .. }
+            | Self::Query { key, .. }
+            | Self::Streams { key, .. }
             | Self::Get { key } => key,
         }
     }
@@ -301,13 +330,25 @@ pub(super) enum Op {
     Seek {
         time_ms: u64,
     },
+    Execute,
+    Query,
+    Members,
+    Streams {
+        from: StreamId,
+    },
 }
 
 impl Op {
     pub(super) fn is_write(self) -> bool {
         !matches!(
             self,
-            Self::Get | Self::Groups | Self::Describe | Self::Read { .. } | Self::Seek { .. }
+            Self::Get
+                | Self::Query
+                | Self::Streams { .. }
+                | Self::Groups
+                | Self::Describe
+                | Self::Read { .. }
+                | Self::Seek { .. }
         )
     }
 
@@ -325,13 +366,15 @@ impl Op {
             Self::Append { records, .. } => records as usize,
             Self::Redis { words, .. } => words as usize,
             // An expiry's id is an item, so that it does not make every command larger.
-            Self::Put | Self::Expire { .. } => 1,
+            Self::Put | Self::Execute | Self::Query | Self::Expire { .. } => 1,
             Self::Group { .. } => 2,
             Self::CompareAndSet {
                 has_expected,
                 has_value,
             } => usize::from(has_expected) + usize::from(has_value),
             Self::Delete
+            | Self::Members
+            | Self::Streams { .. }
             | Self::Trim { .. }
             | Self::Retain { .. }
             | Self::Refused { .. }
@@ -393,6 +436,16 @@ impl Op {
                 grows,
                 words: arguments,
             },
+            Self::Execute => Command::Execute {
+                key: name,
+                command: arguments.next().unwrap_or_default(),
+            },
+            Self::Query => Command::Query {
+                key: name,
+                query: arguments.next().unwrap_or_default(),
+            },
+            Self::Members => Command::Members { motion: name },
+            Self::Streams { from } => Command::Streams { key: name, from },
             Self::Groups => Command::Groups { stream: name },
             Self::Get => Command::Get { key: name },
             Self::Describe => Command::Describe { stream: name },

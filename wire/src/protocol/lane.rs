@@ -101,6 +101,8 @@ pub enum LaneMessage {
         /// The log's length.
         end: Round,
     },
+    /// The leader will never lead in this term again, and has given up any lease.
+    Resign,
     /// The leader asks for a leader lease.
     LeaseAsk {
         /// The time on its own clock.
@@ -171,6 +173,7 @@ impl LaneMessage {
             Self::PreVoteOk(_)
             | Self::Recall { .. }
             | Self::Listening
+            | Self::Resign
             | Self::LeaseAsk { .. }
             | Self::LeaseGrant { .. } => Round(0),
             Self::PreVote { rank, .. } => rank.end,
@@ -187,6 +190,7 @@ impl LaneMessage {
 
 /// A message of an optimisation's own, outside any lane.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+#[allow(clippy::enum_variant_names, reason = "only leases have any so far")]
 pub enum Aside {
     /// Asks for a quorum lease.
     LeaseAsk {
@@ -195,7 +199,12 @@ pub enum Aside {
         /// The sender's frontier; none if it wants only to be answered.
         applied: Option<Slot>,
     },
-    /// The answer.
+    /// The sender has given up its quorum leases, and will ask for none until it has restarted.
+    LeaseRelease {
+        /// The number that it asked with.
+        life: u64,
+    },
+    /// The answer to an asking.
     LeaseReply {
         /// The question.
         ask: Ask,

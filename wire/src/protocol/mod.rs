@@ -9,6 +9,7 @@ mod batch;
 mod command;
 mod entry;
 mod error;
+mod export;
 mod frame;
 mod lane;
 mod message;
@@ -18,22 +19,27 @@ mod preamble;
 mod request;
 mod socket;
 mod transfer;
+mod tunnel;
 
+pub use crate::access::{Right, Token};
+pub use crate::membership::{MemberChange, Motion};
 pub use batch::{Batch, BatchBuilder, Origin};
 pub use command::{Command, Grounds, GroupAction, RecordKind, Records};
 pub use entry::{Entry, Value};
 pub use error::WireError;
+pub use export::{ExportAsk, Exported};
 pub use frame::{Blob, Frame};
 pub use lane::{Append, Aside, Ask, LaneMessage, LogRank, Note, Standing, VotePart};
 pub use message::{Message, decode_head, encode_head};
 pub use peer::{Greeting, PeerBody, PeerHello, PeerMessage, Progress, StateHash};
 pub use position::{Epoch, LaneId, Round, Slot, Term};
-pub use preamble::{ClusterId, Preamble, Role};
+pub use preamble::{ClusterId, Guards, Preamble, Role};
 pub use request::{
     Answer, Failure, Found, Outcome, Request, Response, SessionId, Topology, Verdict, WriteId,
 };
 pub use socket::{FrameReader, SendQueue};
 pub use transfer::{Appended, Lack, Parcel, SnapshotId, StreamId, Stretch, Supplied, Transfer};
+pub use tunnel::{NO_HANDSHAKE, Tunnel, authorities, certificates, cryptography};
 
 /// The version of everything in this module.
 pub const WIRE_VERSION: u16 = 1;

@@ -47,7 +47,7 @@ impl Message for Greeting {
 /// A message between two replicas of a shard.
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub struct PeerMessage {
-    /// The sender's membership.
+    /// The sender's epoch. Between two that differ, only progress and transfers mean anything.
     pub epoch: Epoch,
     /// The latest slot that the sender knows to have been given a client value. Every message
     /// passes it on, so it gets round a broken link.
@@ -119,6 +119,12 @@ pub struct Progress {
     pub chosen: Vec<Round>,
     /// For each lane, from where. A replica that is further behind needs a snapshot.
     pub oldest: Vec<Round>,
+    /// Whether it votes.
+    pub voting: bool,
+    /// Whether it has applied the change that ends its epoch.
+    pub ended: bool,
+    /// Whether it is about to stop.
+    pub leaving: bool,
     /// Whether it proposes writes, or hears from a node that does.
     pub takes_writes: bool,
     /// Whether its disk is full.

@@ -8,7 +8,7 @@ use crate::NodeId;
 use crate::ids::number;
 
 number! {
-    /// One membership of a cluster.
+    /// One set of voters. Each has a log of its own, which ends with the change that makes the next.
     Epoch(u32)
 }
 
@@ -50,7 +50,7 @@ impl std::ops::Sub for Round {
     }
 }
 
-/// A place in the order in which a shard applies its log.
+/// A place in the order in which a shard applies the log of one [`Epoch`].
 #[derive(
     Clone,
     Copy,
@@ -66,8 +66,6 @@ impl std::ops::Sub for Round {
     Deserialize,
 )]
 pub struct Slot {
-    /// The membership under which the slot is decided.
-    pub epoch: Epoch,
     /// The index within the lane.
     pub round: Round,
     /// The lane.
@@ -75,13 +73,9 @@ pub struct Slot {
 }
 
 impl Slot {
-    /// A slot of the first epoch.
+    /// A lane's slot in one round.
     pub fn new(round: Round, lane: LaneId) -> Self {
-        Self {
-            epoch: Epoch::default(),
-            round,
-            lane,
-        }
+        Self { round, lane }
     }
 
     /// A bound that a frontier reaches exactly when `slot`, if there is one, is applied.
@@ -100,7 +94,7 @@ impl Slot {
 
 impl fmt::Display for Slot {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}/{}", self.epoch, self.round, self.lane)
+        write!(f, "{}/{}", self.round, self.lane)
     }
 }
 

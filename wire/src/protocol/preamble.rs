@@ -4,7 +4,7 @@
 //! anything else.
 //!
 //! ```text
-//! magic: 5 bytes | role: u8 | version: u16 | cluster: u64 | shard: u16 | zero: u16 | CRC-32C: u32
+//! magic: 5 bytes | role: u8 | version: u16 | cluster: u64 | shard: u16 | guards: u16 | CRC-32C: u32
 //! ```
 
 use bytes::{Buf, BufMut};
@@ -40,6 +40,15 @@ pub enum Role {
     Peer = 2,
 }
 
+/// What a dialler goes on with, before anything else.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Guards {
+    /// A TLS handshake.
+    pub tls: bool,
+    /// After that, a token.
+    pub token: bool,
+}
+
 /// What the dialling side sends first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Preamble {
@@ -49,6 +58,8 @@ pub struct Preamble {
     pub cluster: ClusterId,
     /// The shard that it wants.
     pub shard: ShardId,
+    /// What it goes on with.
+    pub guards: Guards,
 }
 
 impl Preamble {
@@ -65,6 +76,7 @@ impl Preamble {
         out.put_u16_le(WIRE_VERSION);
         out.put_u64_le(self.cluster.0);
         out.put_u16_le(self.shard.0);
+        out.put_u16_le(u16::from(self.guards.tls) | u16::from(self.guards.token) << 1);
         let checksum = crc_fast::crc32_iscsi(&bytes[..Self::CHECKED_BYTES]);
         bytes[Self::CHECKED_BYTES..].copy_from_slice(&checksum.to_le_bytes());
         bytes
@@ -100,6 +112,13 @@ impl Preamble {
             role: role.ok_or(WireError::Malformed("unknown role"))?,
             cluster: ClusterId(fields.get_u64_le()),
             shard: ShardId(fields.get_u16_le()),
+            guards: match fields.get_u16_le() {
+                bits @ ..4 => Guards {
+                    tls: bits & 1 != 0,
+                    token: bits & 2 != 0,
+                },
+                _ => return Err(WireError::Malformed("unknown guards")),
+            },
         }))
     }
 }

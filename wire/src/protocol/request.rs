@@ -5,9 +5,12 @@
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::{Batch, Blob, Frame, Message, WireError, decode_head, encode_head};
+use super::{
+    Batch, Blob, ExportAsk, Exported, Frame, Message, Origin, Right, Token, Transfer, WireError,
+    decode_head, encode_head,
+};
 use crate::ids::number;
-use crate::{ClusterSettings, NodeId, Offset, ShardStatus, StreamInfo};
+use crate::{ClusterSettings, Membership, NodeId, Offset, ShardStatus, StreamInfo};
 
 number! {
     /// One client's sequence of writes to one shard. The shard's log gives these out.
@@ -21,12 +24,33 @@ pub enum Request {
     Batch(Batch),
     /// Answered at once by [`Response::Status`], with or without a quorum.
     Status,
+    /// Comes first, if the preamble says so.
+    Token(Token),
+    /// Answered by [`Response::Exported`].
+    Export(ExportAsk),
+}
+
+impl Request {
+    /// What a client must be allowed, to ask this.
+    pub fn right(&self) -> Right {
+        match self {
+            Self::Status | Self::Token(_) => Right::Read,
+            Self::Export(_) => Right::Admin,
+            Self::Batch(batch) => match batch.origin() {
+                Origin::Query { .. } | Origin::Probe { .. } => Right::Read,
+                Origin::Open { .. } | Origin::Session { .. } => Right::Write,
+                Origin::Members { .. } | Origin::Upkeep { .. } => Right::Admin,
+            },
+        }
+    }
 }
 
 #[derive(Archive, Serialize, Deserialize)]
 enum RequestHead {
     Batch,
     Status,
+    Token(Token),
+    Export(ExportAsk),
 }
 
 impl Message for Request {
@@ -34,6 +58,8 @@ impl Message for Request {
         let (head, blobs) = match self {
             Self::Batch(batch) => (RequestHead::Batch, vec![batch.blob().clone()]),
             Self::Status => (RequestHead::Status, Vec::new()),
+            Self::Token(token) => (RequestHead::Token(token.clone()), Vec::new()),
+            Self::Export(ask) => (RequestHead::Export(ask.clone()), Vec::new()),
         };
         Frame {
             head: encode_head(&head),
@@ -49,6 +75,13 @@ impl Message for Request {
         ) {
             (RequestHead::Batch, Some(blob), 0) => Batch::validate(blob).map(Self::Batch),
             (RequestHead::Status, None, _) => Ok(Self::Status),
+            (RequestHead::Token(token), None, _) => Ok(Self::Token(token)),
+            (RequestHead::Export(ExportAsk::Records(stretches)), ..)
+                if stretches.len() > Transfer::STRETCHES_MAX =>
+            {
+                Err(WireError::Malformed("too many stretches are asked for"))
+            }
+            (RequestHead::Export(ask), None, _) => Ok(Self::Export(ask)),
             _ => Err(WireError::Malformed(
                 "a request has the wrong number of batches",
             )),
@@ -60,7 +93,7 @@ impl Message for Request {
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub enum Response {
     /// Sent first, and again whenever the node learns of another address.
-    Topology(Topology),
+    Topology(Box<Topology>),
     /// Why the connection is about to close.
     Refused(String),
     /// What became of a write. Replies to one session may come in any order.
@@ -68,19 +101,22 @@ pub enum Response {
     /// The results of some of a query's commands.
     Answer(Answer),
     /// The node's view of this connection's shard.
-    Status(ShardStatus),
+    Status(Box<ShardStatus>),
     /// Why the node cannot take or serve the connection at the moment. It closes; another node, or a
     /// later connection, may do better.
     Busy(String),
     /// The connection's writes are waiting their turn in a log that is moving. Sending them to another
     /// node would only add to its load.
     Working,
+    /// A part of a backup.
+    Exported(Exported),
 }
 
 impl Message for Response {
     fn to_frame(&self) -> Frame {
         let blobs = match self {
             Self::Answer(answer) => vec![answer.bytes.clone()],
+            Self::Exported(exported) => exported.blobs(),
             _ => Vec::new(),
         };
         Frame {
@@ -94,6 +130,8 @@ impl Message for Response {
         if let Self::Answer(answer) = &mut response {
             answer.bytes = frame.blobs.pop().unwrap_or_default();
             answer.check()?;
+        } else if let Self::Exported(exported) = &mut response {
+            exported.attach(frame.blobs)?;
         }
         Ok(response)
     }
@@ -106,6 +144,10 @@ pub struct Topology {
     pub node: NodeId,
     /// The cluster.
     pub settings: ClusterSettings,
+    /// Its nodes.
+    pub membership: Membership,
+    /// What this connection may do.
+    pub right: Right,
     /// The client ports, as `HOST:PORT`, of this node and of those that it has met since it started.
     pub client_addresses: Vec<(NodeId, String)>,
 }
@@ -142,7 +184,7 @@ pub enum Verdict {
 }
 
 /// The result of one write command.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub enum Outcome {
     /// The first record's offset.
     Appended(Offset),
@@ -165,6 +207,8 @@ pub enum Outcome {
     },
     /// How many records were pending.
     Acknowledged(u64),
+    /// What a custom state machine said; none if that was over the limit.
+    Replied(Option<Box<[u8]>>),
     /// The command changed nothing.
     Failed(Failure),
 }
@@ -194,12 +238,16 @@ pub enum Failure {
     TooManyGroups,
     /// A Redis client has used up the stream's ids.
     IdsExhausted,
+    /// The command is not for the cluster's state machine.
+    Unsupported,
+    /// A custom state machine's answer is larger than a value may be.
+    TooLarge,
 }
 
 /// The result of one read command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub enum Found {
-    /// The key's value, or the list of groups, which is one item of the answer.
+    /// A key's value, a list or a custom answer, which is one item of the answer.
     Value,
     /// There is no such key or stream.
     Nothing,

@@ -115,7 +115,7 @@ impl SendQueue {
         self.bytes == 0
     }
 
-    /// Queues bytes that are not a frame: the preamble.
+    /// Queues bytes that are not a frame.
     pub fn push_bytes(&mut self, bytes: &[u8]) {
         self.tail.extend_from_slice(bytes);
         self.bytes += bytes.len();

@@ -144,11 +144,13 @@ fn what_is_not_a_client_port_fails_before_the_deadline() {
     let topology = |node, shards| {
         let mut settings = mock.settings.clone();
         settings.shards = shards;
-        let topology = Response::Topology(Topology {
+        let topology = Response::Topology(Box::new(Topology {
             node: NodeId(node),
+            membership: rota_wire::Membership::founding(&settings),
+            right: rota_wire::protocol::Right::Admin,
             settings,
             client_addresses: Vec::new(),
-        });
+        }));
         topology.to_frame().encode().to_vec()
     };
     let refusal = Response::Refused("go\naway".into()).to_frame().encode();

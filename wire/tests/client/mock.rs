@@ -153,6 +153,8 @@ fn accept(
         let mode = state.modes[usize::from(node.0) - 1].clone();
         let topology = Topology {
             node,
+            membership: rota_wire::Membership::founding(settings),
+            right: rota_wire::protocol::Right::Admin,
             settings: settings.clone(),
             client_addresses: state.advertised.clone(),
         };
@@ -179,7 +181,7 @@ fn serve(
     match mode {
         Mode::Down => return None,
         Mode::Say(bytes) => return { socket }.write_all(bytes).ok(),
-        _ => send(Response::Topology(topology.clone()))?,
+        _ => send(Response::Topology(topology.clone().into()))?,
     }
     let mut reader = FrameReader::new(FRAME_BYTES_MAX);
     loop {
@@ -191,7 +193,7 @@ fn serve(
         let Request::Batch(batch) = Request::from_frame(frame).unwrap() else {
             let mut status = ShardStatus::default();
             (status.node, status.shard) = (topology.node, shard);
-            send(Response::Status(status))?;
+            send(Response::Status(status.into()))?;
             continue;
         };
         for command in batch.commands() {
@@ -229,6 +231,7 @@ impl State {
                 let answer = |command| Response::Answer(self.answer(id, command));
                 return batch.commands().map(answer).collect();
             }
+            Origin::Members { .. } => unimplemented!("this cluster keeps its members"),
             Origin::Upkeep { .. } => unreachable!("a client sent a node's batch"),
             Origin::Probe { .. } => Verdict::Applied(Vec::new()),
             Origin::Open { .. } => {

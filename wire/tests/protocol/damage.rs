@@ -44,6 +44,8 @@ fn use_batch(batch: &Batch) {
                 | Owned::Describe(..)
                 | Owned::Read(..)
                 | Owned::Seek(..)
+                | Owned::Query(..)
+                | Owned::Streams(..)
         );
         assert_ne!(is_read, is_write);
         let is_upkeep = matches!(batch.origin(), Origin::Upkeep { .. });

@@ -63,7 +63,7 @@ proptest! {
 
     #[test]
     fn preambles_and_their_damage(peer: bool, cluster: u64, shard: u16, flip in 1..=255u8) {
-        let preamble = Preamble {
+        let preamble = Preamble { guards: Default::default(),
             role: if peer { Role::Peer } else { Role::Client },
             cluster: ClusterId(cluster),
             shard: ShardId(shard),

@@ -4,19 +4,19 @@ use rota_wire::{Comparison, LaneStatus, NodeId, ShardStatus};
 use serde_json::{Value, json};
 
 use super::replicas::Agreement;
-use super::{Survey, is_revoked};
+use super::{Survey, is_revoked, role};
 
 impl Survey {
     pub(super) fn json(&self) -> Value {
-        let settings = &self.cluster.settings;
-        let nodes = settings.members.iter().map(|member| {
+        let settings = &self.reports.cluster.settings;
+        let nodes = self.members().map(|member| {
             json!({
                 "id": member.id.0,
-                "client_address": self.client_address(member.id),
+                "client_address": self.reports.client_address(member.id),
                 "peer_address": member.peer_address,
-                "reachable": self.reports_of(member.id).next().is_some(),
+                "reachable": self.reports.of_node(member.id).next().is_some(),
                 "state": self.describe_node(member.id),
-                "shards": self.reports_of(member.id).map(report_json).collect::<Value>(),
+                "shards": self.reports.of_node(member.id).map(report_json).collect::<Value>(),
             })
         });
         let shards = self.shards().map(|shard| {
@@ -42,6 +42,7 @@ impl Survey {
             "reads": settings.reads.to_string(),
             "shard_memory_bytes_max": settings.memory_bytes_max,
             "takes_writes": self.shards().all(|shard| self.refusal(shard).is_none()),
+            "ready": self.reports.readiness().is_ok(),
             "nodes": nodes.collect::<Value>(),
             "shards": shards.collect::<Value>(),
         })
@@ -61,7 +62,8 @@ fn report_json(report: &ShardStatus) -> Value {
     json!({
         "shard": report.shard.0,
         "peers_heard": report.peers_heard.iter().map(|node| node.0).collect::<Value>(),
-        "applied_slots": report.applied_slots,
+        "role": role(report), "unready": report.unready, "lag_slots": report.lag_slots, "holds_lease": report.holds_lease,
+    "applied_slots": report.applied_slots,
         "disk_stalled": report.disk_stalled,
         "disk_full": report.disk_full,
         "peers_full": report.peers_full.iter().map(|node| node.0).collect::<Value>(),

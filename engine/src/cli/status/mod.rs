@@ -2,30 +2,37 @@
 
 mod json;
 mod replicas;
+mod reports;
 mod words;
 
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rota_wire::{Client, ClusterInfo, Error, LaneStatus, NodeId, ShardId, ShardStatus};
+use rota_wire::{Client, Error, LaneStatus, Member, NodeId, ShardId, ShardStatus};
 use serde_json::json;
 
 use super::connect::ClientArgs;
 use super::output;
 use replicas::{Agreement, Replicas};
-
-/// A live node reports at once, with or without a quorum, so a dead one need not cost more.
-const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
+pub(super) use reports::Reports;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Status {
+    /// First wait, up to --timeout, until every node is ready, so that any one may be stopped
+    #[arg(long)]
+    ready: bool,
     #[command(flatten)]
     client: ClientArgs,
 }
 
 impl Status {
     pub fn run(self) -> Result<()> {
-        let survey = Survey::take(&self.client.connect()?, self.client.timeout);
+        let (client, timeout) = (self.client.connect()?, self.client.timeout);
+        let ready = self
+            .ready
+            .then(|| Reports::wait_for(&client, timeout, Reports::readiness))
+            .transpose();
+        let survey = Survey::take(&client, timeout);
         let survey = survey.inspect_err(|error| {
             if self.client.json {
                 let error = format!("{error:#}");
@@ -39,70 +46,51 @@ impl Status {
         }
         let faults = survey.faults();
         ensure!(faults.is_empty(), faults.join("\n"));
-        Ok(())
+        ready.map(drop)
     }
 }
 
 /// All that the cluster said.
 struct Survey {
-    cluster: ClusterInfo,
     /// One for each shard.
     probes: Vec<Result<(), Error>>,
-    /// One for each shard of each node that answered.
-    reports: Vec<ShardStatus>,
+    reports: Reports,
 }
 
 impl Survey {
     fn take(client: &Client, timeout: Duration) -> Result<Self> {
         let cluster = client.cluster().wait();
         let cluster = cluster.context("cannot reach the cluster")?;
-        let shards = || (0..cluster.settings.shards).map(ShardId);
-        let probes: Vec<_> = shards().map(|shard| client.probe(shard)).collect();
+        let probes =
+            Vec::from_iter((0..cluster.settings.shards).map(|shard| client.probe(ShardId(shard))));
         let probes: Vec<_> = probes.into_iter().map(|probe| probe.wait()).collect();
-
         // Asked after the probes, the nodes show the outcome of any election that those waited for.
-        let hasty = client.with_timeout(timeout.min(REPORT_TIMEOUT));
-        let mut reports = ask(&hasty, &cluster, shards());
-        // A probe passes on full disks, so a shard cannot be judged without a report.
-        let unreported = shards().zip(&probes).filter(|(shard, probe)| {
-            probe.is_ok() && reports.iter().all(|report| report.shard != *shard)
-        });
-        let late = ask(client, &cluster, unreported.map(|(shard, _)| shard));
-        reports.extend(late);
-        reports.sort_by_key(|report| report.shard);
-        Ok(Self {
-            reports,
-            probes,
-            // The client may have learned more addresses meanwhile.
-            cluster: hasty.cluster().wait().unwrap_or(cluster),
-        })
+        let patience = if probes.iter().any(Result::is_ok) {
+            timeout
+        } else {
+            timeout.min(Duration::from_secs(1))
+        };
+        let reports = Reports::gather(&client.with_timeout(patience), timeout)?;
+        Ok(Self { probes, reports })
+    }
+
+    fn members(&self) -> impl Iterator<Item = &Member> {
+        self.reports.cluster.membership.members()
     }
 
     fn shards(&self) -> impl Iterator<Item = ShardId> {
-        (0..self.cluster.settings.shards).map(ShardId)
+        self.reports.shards()
     }
 
     fn probe(&self, shard: ShardId) -> &Result<(), Error> {
         &self.probes[usize::from(shard.0)]
     }
 
-    fn reports_of(&self, node: NodeId) -> impl Iterator<Item = &ShardStatus> {
-        self.reports
-            .iter()
-            .filter(move |report| report.node == node)
-    }
-
-    fn client_address(&self, node: NodeId) -> Option<&str> {
-        let mut addresses = self.cluster.client_addresses.iter();
-        addresses.find_map(|(id, address)| (*id == node).then_some(address.as_str()))
-    }
-
     /// A shard's lanes as the best-connected node sees them: one that is cut off knows least.
     fn lanes(&self, shard: ShardId) -> &[LaneStatus] {
-        let reports = self.reports.iter().filter(|report| report.shard == shard);
-        let best = reports.max_by_key(|report| {
+        let best = self.reports.of_shard(shard).max_by_key(|report| {
             let led = report.lanes.iter().filter(|lane| lane.leader.is_some());
-            (report.peers_heard.len(), led.count())
+            (report.voting, report.peers_heard.len(), led.count())
         });
         best.map_or(&[], |report| &report.lanes)
     }
@@ -111,12 +99,15 @@ impl Survey {
     fn is_heard_of(&self, node: NodeId) -> bool {
         let knows =
             |report: &ShardStatus| report.node == node || report.peers_heard.contains(&node);
-        self.reports.iter().any(knows)
+        self.reports.all.iter().any(knows)
     }
 
     fn replicas(&self, shard: ShardId) -> Replicas<'_> {
-        let members = self.cluster.settings.members.iter();
-        let reports = self.reports.iter().filter(|report| report.shard == shard);
+        let members = self.reports.cluster.membership.voters.iter();
+        let reports = self
+            .reports
+            .of_shard(shard)
+            .filter(|report| report.membership.is_voter(report.node));
         Replicas {
             members: members.map(|member| member.id).collect(),
             reports: reports.collect(),
@@ -152,23 +143,25 @@ impl Survey {
     }
 }
 
-/// The reports that arrive in time, of these shards on every node.
-fn ask(
-    client: &Client,
-    cluster: &ClusterInfo,
-    shards: impl Iterator<Item = ShardId>,
-) -> Vec<ShardStatus> {
-    let members = &cluster.settings.members;
-    let calls = shards.flat_map(|shard| {
-        members
-            .iter()
-            .map(move |member| client.status(member.id, shard))
-    });
-    let calls: Vec<_> = calls.collect();
-    calls
-        .into_iter()
-        .filter_map(|call| call.wait().ok())
-        .collect()
+fn role(report: &ShardStatus) -> &'static str {
+    let leads = |lane: &LaneStatus| lane.leader == Some(report.node);
+    match report
+        .lanes
+        .iter()
+        .find(|lane| lane.owner.is_none_or(|owner| owner == report.node))
+    {
+        _ if report.membership.removed.contains(&report.node) => "removed",
+        _ if !report.voting => "learner",
+        Some(lane) if lane.owner.is_some() => {
+            if leads(lane) {
+                "owner"
+            } else {
+                "revoked"
+            }
+        }
+        Some(lane) if leads(lane) => "leader",
+        _ => "follower",
+    }
 }
 
 fn is_revoked(lane: &LaneStatus) -> bool {

@@ -1,14 +1,13 @@
 //! A survey, for people.
 
-use comfy_table::{Table, presets};
 use rota_wire::{LaneStatus, NodeId, ShardStatus};
 
-use super::{Survey, is_revoked};
-use crate::cli::output;
+use super::{Survey, is_revoked, role};
+use crate::cli::output::{self, table};
 
 impl Survey {
     pub(super) fn describe_node(&self, node: NodeId) -> String {
-        let answered = self.reports_of(node).count();
+        let answered = self.reports.of_node(node).count();
         if answered == 0 {
             return match self.is_heard_of(node) {
                 true => "unreachable from here, but its peers hear it".into(),
@@ -16,46 +15,59 @@ impl Survey {
             };
         }
         let mut words = vec!["up".to_owned()];
+        if self
+            .reports
+            .of_node(node)
+            .any(|report| !report.membership.is_voter(node))
+        {
+            words.push("joining".into());
+        }
         if answered < self.probes.len() {
             let shards = self.probes.len();
             words.push(format!("only {answered} of {shards} shards answered"));
         }
-        if self.reports_of(node).any(|report| report.disk_stalled) {
+        if self.reports.of_node(node).any(|report| report.disk_stalled) {
             words.push("its disk is stalled".into());
         }
         if self
-            .reports_of(node)
+            .reports
+            .of_node(node)
             .any(|report| report.disk_full.is_some())
         {
             words.push("its disk is full".into());
         }
         if self
-            .reports_of(node)
+            .reports
+            .of_node(node)
             .any(|report| report.repairing.is_some())
         {
             words.push("repairing".into());
         }
         if self
-            .reports_of(node)
+            .reports
+            .of_node(node)
             .any(|report| report.transfer_from.is_some())
         {
             words.push("catching up".into());
         }
-        let peers = self.cluster.settings.members.iter().map(|member| member.id);
+        let peers = self.members().map(|member| member.id);
         let unheard = peers.filter(|peer| {
             let deaf = |report: &ShardStatus| !report.peers_heard.contains(peer);
-            *peer != node && self.is_heard_of(*peer) && self.reports_of(node).any(deaf)
+            *peer != node && self.is_heard_of(*peer) && self.reports.of_node(node).any(deaf)
         });
         words.extend(unheard.map(|peer| format!("does not hear node {peer}")));
         words.join("; ")
     }
 
     pub(super) fn tables(&self) -> String {
-        let settings = &self.cluster.settings;
+        let settings = &self.reports.cluster.settings;
         let mut nodes = table(&["NODE", "CLIENT PORT", "PEER PORT", "DISK", "STATE"]);
-        for member in &settings.members {
-            let address = self.client_address(member.id).unwrap_or("unknown");
-            let disk = self.reports_of(member.id).map(|report| report.disk_bytes);
+        for member in self.members() {
+            let address = self.reports.client_address(member.id).unwrap_or("unknown");
+            let disk = self
+                .reports
+                .of_node(member.id)
+                .map(|report| report.disk_bytes);
             let disk = disk.reduce(u64::saturating_add);
             nodes.add_row([
                 member.id.to_string(),
@@ -81,19 +93,56 @@ impl Survey {
             shards.add_row([&shard.to_string(), writes, &memory, &agreement, &lanes]);
         }
         format!(
-            "cluster {:?}: {}, {} reads\n\n{}\n\n{}{}",
+            "cluster {:?}: {}, {} reads\n\n{}\n\n{}\n\n{}{}",
             settings.name,
             settings.protocol,
             settings.reads,
             nodes.trim_fmt(),
             shards.trim_fmt(),
+            self.replica_table(),
             self.notes()
         )
     }
 
+    fn replica_table(&self) -> String {
+        let mut replicas = table(&[
+            "NODE",
+            "SHARD",
+            "ROLE",
+            "LANES LED",
+            "LAG",
+            "LEASE",
+            "DISK",
+            "READY",
+        ]);
+        for report in self
+            .members()
+            .flat_map(|member| self.reports.of_node(member.id))
+        {
+            let led = report
+                .lanes
+                .iter()
+                .filter(|lane| lane.leader == Some(report.node))
+                .count();
+            replicas.add_row([
+                report.node.to_string(),
+                report.shard.to_string(),
+                role(report).into(),
+                format!("{led} of {}", report.lanes.len()),
+                output::count(report.lag_slots, "slot"),
+                if report.holds_lease { "held" } else { "none" }.into(),
+                output::size(report.disk_bytes),
+                report.unready.as_ref().map_or("yes".into(), |reason| {
+                    format!("no: {}", reason.escape_debug())
+                }),
+            ]);
+        }
+        replicas.trim_fmt()
+    }
+
     /// What ails each replica, or has since its node started.
     fn notes(&self) -> String {
-        let lines = self.reports.iter().flat_map(|report| {
+        let lines = self.reports.all.iter().flat_map(|report| {
             let (node, shard) = (report.node, report.shard);
             let line = move |note| format!("\nnode {node}, shard {shard}: {note}");
             describe_replica(report).into_iter().map(line)
@@ -131,17 +180,6 @@ fn describe_replica(report: &ShardStatus) -> Vec<String> {
         notes.push(format!("has installed {snapshots} since it started"));
     }
     notes
-}
-
-fn table(header: &[&str]) -> Table {
-    let mut table = Table::new();
-    table
-        .load_style(presets::NOTHING)
-        .set_header(header.to_vec());
-    for column in table.column_iter_mut() {
-        column.set_padding((0, 2));
-    }
-    table
 }
 
 fn describe_lanes(lanes: &[LaneStatus]) -> String {

@@ -9,6 +9,9 @@ use crate::consensus::{Group, Situation, Tuning};
 #[derive(Clone, Copy, Debug)]
 struct Grant {
     until: Duration,
+    /// The life of the member that was last granted one, and until when any other of its lives may hold one.
+    life: Option<u64>,
+    others_until: Duration,
     /// How far the log reached when the member last asked.
     mark: Option<Slot>,
 }
@@ -25,6 +28,8 @@ impl Grantor {
     pub fn new(now: Duration, group: &Group, tuning: &Tuning) -> Self {
         let forgotten = Grant {
             until: now + tuning.lease,
+            life: None,
+            others_until: Duration::ZERO,
             mark: None,
         };
         Self {
@@ -46,6 +51,7 @@ impl Grantor {
     pub fn consider(
         &mut self,
         place: usize,
+        life: u64,
         applied: Slot,
         situation: &Situation<'_>,
     ) -> Option<Slot> {
@@ -53,7 +59,18 @@ impl Grantor {
         if applied < grant.mark.replace(index).unwrap_or(index) || !situation.is_sound() {
             return None;
         }
+        if grant.life.replace(life) != Some(life) {
+            grant.others_until = grant.until;
+        }
         grant.until = situation.now + self.lease;
         Some(index)
+    }
+
+    /// One life of a member has given up its leases. The message may be late, and another life's still run.
+    pub fn release(&mut self, place: usize, life: u64) {
+        let grant = &mut self.grants[place];
+        if grant.life == Some(life) {
+            grant.until = grant.others_until;
+        }
     }
 }

@@ -60,6 +60,9 @@ impl Holder {
         situation: &Situation<'_>,
         outbox: &mut VecDeque<(NodeId, Aside)>,
     ) {
+        if situation.leaving {
+            return self.release(group, outbox);
+        }
         for lease in &mut self.leases {
             if let Some((_, until)) = lease
                 .waiting
@@ -94,6 +97,15 @@ impl Holder {
                 .iter()
                 .map(|&member| (member, Aside::LeaseAsk { ask, applied })),
         );
+    }
+
+    /// It counts on no lease from here on, so no write need wait for it once it has stopped.
+    fn release(&mut self, group: &Group, outbox: &mut VecDeque<(NodeId, Aside)>) {
+        self.leases.fill(Lease::default());
+        if std::mem::replace(&mut self.next_ask, Duration::MAX) != Duration::MAX {
+            let release = Aside::LeaseRelease { life: self.life };
+            outbox.extend(group.members.iter().map(|&member| (member, release)));
+        }
     }
 
     fn reaches_proposers(&self, group: &Group, situation: &Situation<'_>) -> bool {

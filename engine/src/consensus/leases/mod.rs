@@ -89,11 +89,12 @@ impl Optimisation for QuorumLeases {
         };
         match *aside {
             Aside::LeaseAsk { ask, applied } => {
-                let index =
-                    applied.and_then(|applied| self.grantor.consider(place, applied, situation));
+                let index = applied
+                    .and_then(|applied| self.grantor.consider(place, ask.life, applied, situation));
                 self.outbox
                     .push_back((from, Aside::LeaseReply { ask, index }));
             }
+            Aside::LeaseRelease { life } => self.grantor.release(place, life),
             Aside::LeaseReply { ask, index } => {
                 self.holder.answered(situation.now, place, ask, index)
             }

@@ -14,10 +14,10 @@ const SWEEP_ENTRIES_MIN: usize = 4096;
 /// wait when it need not.
 pub(super) struct PendingWrites {
     latest: HashMap<u64, Slot, FixedState>,
-    /// The latest slot with any write, and whether one with a Redis command is unapplied. Those may name
-    /// any number of keys, and give them deadlines that a later slot's time passes.
+    /// The latest slot with any write, and any unapplied one that may change every name. A Redis command may
+    /// name any keys, and give them deadlines. After a change of members, writes need not reach this node.
     last: Option<Slot>,
-    redis: Option<Slot>,
+    sweeping: Option<Slot>,
     sweep_at: usize,
 }
 
@@ -26,7 +26,7 @@ impl PendingWrites {
         Self {
             latest: HashMap::with_hasher(FixedState::with_seed(seed)),
             last: None,
-            redis: None,
+            sweeping: None,
             sweep_at: SWEEP_ENTRIES_MIN,
         }
     }
@@ -34,8 +34,8 @@ impl PendingWrites {
     pub fn add(&mut self, slot: Slot, batch: &Batch) {
         self.last = self.last.max(Some(slot));
         for command in batch.commands() {
-            if let Command::Redis { .. } = command {
-                self.redis = self.redis.max(Some(slot));
+            if let Command::Redis { .. } | Command::Members { .. } = command {
+                self.sweeping = self.sweeping.max(Some(slot));
                 continue;
             }
             let latest = self.latest.entry(self.hash(command.name())).or_default();
@@ -45,7 +45,7 @@ impl PendingWrites {
 
     /// The latest slot that writes to anything that `query` reads. One with no commands reads everything.
     pub fn latest(&self, query: &Batch) -> Option<Slot> {
-        if self.redis.is_some() || query.commands().len() == 0 {
+        if self.sweeping.is_some() || query.commands().len() == 0 {
             return self.last;
         }
         query
@@ -56,7 +56,7 @@ impl PendingWrites {
 
     /// Forgets what is applied whenever the table has doubled, which costs a constant for each write.
     pub fn sweep(&mut self, frontier: Slot) {
-        self.redis.take_if(|slot| *slot < frontier);
+        self.sweeping.take_if(|slot| *slot < frontier);
         if self.latest.len() >= self.sweep_at {
             self.latest.retain(|_, slot| *slot >= frontier);
             self.sweep_at = SWEEP_ENTRIES_MIN.max(2 * self.latest.len());

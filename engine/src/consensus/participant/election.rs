@@ -64,7 +64,7 @@ fn accepted_from<'a>(start: Round, votes: impl Iterator<Item = &'a Vote>) -> Rou
 impl Participant {
     /// Starts a pre-vote, and from there a campaign.
     pub fn campaign(&mut self, cx: &mut Context<'_>, forced: bool) {
-        if self.me.leads || cx.disk.stalled || cx.disk.yields {
+        if self.me.leads || cx.disk.stalled || cx.disk.yields || cx.disk.leaving {
             return;
         }
         if let Some(until) = self.pledge.forbids(cx.now, cx.group.me) {

@@ -184,6 +184,7 @@ impl Participant {
             } if current => {
                 self.go_back(cx, from, attempt, resume, pad_to);
             }
+            LaneMessage::Resign if from_its_candidate => self.receive_resignation(cx, from),
             LaneMessage::Listening if current => self.heard_from(cx, from),
             LaneMessage::Recall { life } if current && self.me.leads => {
                 let end = self.me.log.end();
@@ -205,6 +206,9 @@ impl Participant {
         self.run_election_timers(cx);
         self.replicate(cx);
         self.renew_lease(cx);
+        if cx.disk.leaving {
+            self.resign(cx);
+        }
     }
 
     /// The next time at which [`Self::step`] has something to do, other than at a heartbeat.
@@ -250,6 +254,30 @@ impl Participant {
                 self.me.say_listening(cx);
             }
             Role::Follower { .. } => {}
+        }
+    }
+
+    /// The followers have just been sent the leader's entries, so any of them can take over.
+    fn resign(&mut self, cx: &mut Context<'_>) {
+        if self.me.leads {
+            let mut peers = Vec::from_iter(cx.group.peers());
+            // The next in turn campaigns at once, and the others must be free to vote by then.
+            peers.sort_by_key(|&peer| std::cmp::Reverse((peer < cx.group.me, peer)));
+            peers
+                .into_iter()
+                .for_each(|peer| cx.send(peer, self.me.term, LaneMessage::Resign));
+        }
+        if self.canvass.is_some() || !matches!(self.role, Role::Follower { .. }) {
+            self.step_down(cx);
+        }
+    }
+
+    /// The sender led this term, so no earlier lease is left, and it has given up its own.
+    fn receive_resignation(&mut self, cx: &mut Context<'_>, leader: NodeId) {
+        self.pledge = Pledge::default();
+        self.peer_lost(cx, leader);
+        if cx.group.places_after(leader) == 0 && self.canvass.is_none() {
+            self.campaign(cx, true);
         }
     }
 

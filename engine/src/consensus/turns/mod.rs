@@ -35,7 +35,8 @@ pub(super) struct Turns {
     group: Group,
     tuning: Tuning,
     excused: Duration,
-    own: LaneId,
+    /// None on a node that is no voter, and so never acts.
+    own: Option<LaneId>,
     reservation: Reservation,
     suspicion: Suspicion,
     comeback: Comeback,
@@ -45,14 +46,11 @@ impl Turns {
     /// `ceiling` is the last one that this node made durable, in any life. A lane may stall for
     /// `excused` longer than an election timeout before it is revoked.
     pub fn new(group: &Group, tuning: &Tuning, ceiling: Round, excused: Duration) -> Self {
-        let place = group
-            .place_of(group.me)
-            .expect("a node is a member of its own group");
         Self {
             group: group.clone(),
             tuning: *tuning,
             excused,
-            own: LaneId(place as u8),
+            own: group.place_of(group.me).map(|place| LaneId(place as u8)),
             reservation: Reservation::new(ceiling, tuning.reserve_rounds),
             suspicion: Suspicion::default(),
             comeback: Comeback::new(tuning.election_timeout),
@@ -60,23 +58,17 @@ impl Turns {
     }
 
     /// What the owner does in its lane, apart from proposing values.
-    fn as_owner(&mut self, situation: &Situation<'_>) -> Option<Request> {
-        let (unused, needed) = (
-            situation.paxos(self.own).unused(),
-            situation.needed(self.own),
-        );
+    fn as_owner(&mut self, own: LaneId, situation: &Situation<'_>) -> Option<Request> {
+        let (unused, needed) = (situation.paxos(own).unused(), situation.needed(own));
         let fresh = self.reservation.fresh(situation.reserved);
         if unused < fresh.start {
-            return Some(Request::Propose(
-                self.own,
-                Entry::Noop(fresh.start - unused),
-            ));
+            return Some(Request::Propose(own, Entry::Noop(fresh.start - unused)));
         }
         if let Some(ceiling) = self.reservation.renew(unused.max(needed)) {
             return Some(Request::Reserve(ceiling));
         }
         let skip_to = needed.min(fresh.end);
-        (unused < skip_to).then(|| Request::Propose(self.own, Entry::Skip(skip_to - unused)))
+        (unused < skip_to).then(|| Request::Propose(own, Entry::Skip(skip_to - unused)))
     }
 
     /// A recovery leader fills far ahead and tops up early, so that a dead owner costs one stall.
@@ -100,13 +92,13 @@ impl Turns {
 impl Optimisation for Turns {
     fn ballot_raised(&mut self, now: Duration, lane: LaneId, _: &dyn PaxosView) {
         self.suspicion.forgive(lane);
-        if lane == self.own {
+        if Some(lane) == self.own {
             self.comeback.lost(now);
         }
     }
 
     fn became_leader(&mut self, now: Duration, lane: LaneId, _: &dyn PaxosView) {
-        if lane == self.own {
+        if Some(lane) == self.own {
             self.reservation.abandon();
             self.comeback.won(now);
         }
@@ -118,7 +110,7 @@ impl Optimisation for Turns {
 
     fn may_propose(&self, lane: LaneId, situation: &Situation<'_>) -> bool {
         let unused = situation.paxos(lane).unused();
-        lane == self.own && self.reservation.fresh(situation.reserved).contains(&unused)
+        Some(lane) == self.own && self.reservation.fresh(situation.reserved).contains(&unused)
     }
 
     fn is_executable(&self, entry: &Entry) -> bool {
@@ -126,8 +118,11 @@ impl Optimisation for Turns {
     }
 
     fn next_request(&mut self, situation: &Situation<'_>) -> Option<Request> {
-        let in_lane = |lane| match (lane == self.own, situation.paxos(lane).phase1_succeeded()) {
-            (true, true) => self.as_owner(situation),
+        let in_lane = |lane| match (
+            Some(lane) == self.own,
+            situation.paxos(lane).phase1_succeeded(),
+        ) {
+            (true, true) => self.as_owner(lane, situation),
             (true, false) => {
                 let forced = self.comeback.attempt(situation)?;
                 Some(Request::Campaign { lane, forced })

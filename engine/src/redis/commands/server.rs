@@ -1,5 +1,7 @@
 //! The commands about a connection itself.
 
+use rota_wire::limits::TOKEN_BYTES;
+use rota_wire::protocol::Token;
 use rota_wire::resp;
 
 use crate::redis::words::{self, Result, SYNTAX, Words, ensure, error, is, text, wrong_arity};
@@ -31,8 +33,8 @@ pub fn hello(cx: &mut Local<'_>, words: Words<'_>) -> Result {
     loop {
         rest = match rest {
             [] => break,
-            [option, user, _, rest @ ..] if is(option, "auth") => {
-                check_user(user).map(|()| rest)?
+            [option, user, token, rest @ ..] if is(option, "auth") => {
+                log_in(cx, user, token).map(|()| rest)?
             }
             [option, given, rest @ ..] if is(option, "setname") => {
                 name = Some(label(given, "Client names")?);
@@ -43,6 +45,12 @@ pub fn hello(cx: &mut Local<'_>, words: Words<'_>) -> Result {
             }
         };
     }
+    ensure(
+        cx.profile.right.is_some(),
+        error(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO AUTH <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
+        ),
+    )?;
     cx.profile.name = name.unwrap_or_else(|| cx.profile.name.clone());
     (cx.profile.version, cx.out.version) = (version, version);
     cx.site.update(cx.profile);
@@ -57,17 +65,26 @@ pub fn hello(cx: &mut Local<'_>, words: Words<'_>) -> Result {
     Ok(())
 }
 
-/// As in a Redis with no password, the one user needs none.
-fn check_user(user: &[u8]) -> Result {
-    ensure(
-        user == b"default",
-        error("WRONGPASS invalid username-password pair or user is disabled."),
-    )
+/// There is one user, whose password is any of the node's tokens. With none, as in a Redis with no password, any will do.
+fn log_in(cx: &mut Local<'_>, user: &[u8], token: &[u8]) -> Result {
+    let token = Token(token[..token.len().min(TOKEN_BYTES.end() + 1)].to_vec());
+    let right = cx
+        .site
+        .right_of(Some(&token))
+        .filter(|_| user == b"default");
+    cx.profile.right = Some(right.ok_or(error(
+        "WRONGPASS invalid username-password pair or user is disabled.",
+    ))?);
+    cx.profile.token = Some(token);
+    Ok(())
 }
 
 pub fn authenticate(cx: &mut Local<'_>, words: Words<'_>) -> Result {
     match words {
-        [_, user, _] => check_user(user).map(|()| cx.out.ok()),
+        [_, user, token] => log_in(cx, user, token).map(|()| cx.out.ok()),
+        [_, token] if cx.site.right_of(None).is_none() => {
+            log_in(cx, b"default", token).map(|()| cx.out.ok())
+        }
         [_, _] => Err(error(
             "ERR AUTH <password> called without any password configured for the default user. Are you sure your \
              configuration is correct?",

@@ -6,6 +6,7 @@
 //! A turn touches only the clients that something has happened to, so idle ones cost it nothing.
 
 mod admission;
+mod pass;
 mod replies;
 
 use std::cell::RefCell;
@@ -14,12 +15,14 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use rota_wire::limits::FRAME_BYTES_MAX;
-use rota_wire::protocol::{Batch, Origin, Request, Response};
+use rota_wire::protocol::{Batch, Guards, Origin, Response, Right, Topology};
 
 use self::admission::{Admission, Queries};
+use self::pass::Pass;
 use self::replies::{Replies, Standing};
 use super::connection::{Connection, Ended, Limit};
 use super::host::Host;
+use super::node::Node;
 use super::outbox::Unsent;
 use crate::shard::{ClientId, Now, Shard};
 
@@ -27,14 +30,37 @@ use crate::shard::{ClientId, Now, Shard};
 const STALL_MAX: Duration = Duration::from_secs(5);
 
 /// The task of one client connection.
-pub(super) async fn serve(host: &RefCell<Host>, connection: &Rc<Connection>) {
-    connection.allow(FRAME_BYTES_MAX, Some(Limit::Stall(STALL_MAX)));
+pub(super) async fn serve(
+    node: &Node,
+    host: &RefCell<Host>,
+    connection: &Rc<Connection>,
+    guards: Guards,
+) {
+    let refuse = |reason: String| {
+        node.warn(format!(
+            "refused a client at {}: {reason}",
+            connection.remote.ip()
+        ));
+        connection.send(&Response::Refused(reason));
+        Ended::Dismissed
+    };
     connection.ration();
-    connection.pace(&host.borrow().node.link, None);
-    let id = host.borrow_mut().add_client(connection);
+    let mut pass = match Pass::obtain(&node.keyring, connection, guards).await {
+        Ok(pass) => pass,
+        Err(reason) => {
+            refuse(reason);
+            return connection.part().await;
+        }
+    };
+    connection.allow(FRAME_BYTES_MAX, Some(Limit::Stall(STALL_MAX)));
+    connection.pace(&node.link, None);
+    let id = host.borrow_mut().add_client(connection, pass.right);
     let ended = loop {
-        match connection.receive::<Request>().await {
-            Ok(request) => host.borrow_mut().handle_request(id, request),
+        match connection.receive().await {
+            Ok(request) => match pass.check(&node.keyring, &request) {
+                Ok(()) => host.borrow_mut().handle_request(id, request),
+                Err(reason) => break refuse(reason),
+            },
             Err(ended) => break ended,
         }
     };
@@ -58,6 +84,7 @@ pub(super) async fn serve(host: &RefCell<Host>, connection: &Rc<Connection>) {
 
 struct Client {
     connection: Rc<Connection>,
+    right: Right,
     /// The batch that there was no room for.
     held: Option<Batch>,
     queries: Queries,
@@ -90,11 +117,12 @@ pub(super) struct Clients {
 }
 
 impl Clients {
-    pub fn add(&mut self, connection: &Rc<Connection>) -> ClientId {
+    pub fn add(&mut self, connection: &Rc<Connection>, right: Right) -> ClientId {
         self.last_id += 1;
         let id = ClientId(self.last_id);
         let client = Client {
             connection: Rc::clone(connection),
+            right,
             held: None,
             queries: Queries::default(),
             queued_sweeps: 0,
@@ -133,9 +161,20 @@ impl Clients {
         }
     }
 
-    pub fn send_to_all(&mut self, response: &Response) {
-        let ids: Vec<_> = self.clients.keys().copied().collect();
-        ids.into_iter().for_each(|id| self.send(id, response));
+    pub fn ids(&self) -> Vec<ClientId> {
+        self.clients.keys().copied().collect()
+    }
+
+    pub fn send_topology(&mut self, id: ClientId, topology: &Topology) {
+        if let Some(right) = self.clients.get(&id).map(|client| client.right) {
+            self.send(
+                id,
+                &Response::Topology(Box::new(Topology {
+                    right,
+                    ..topology.clone()
+                })),
+            );
+        }
     }
 
     /// Gives a batch to the shard, or holds it until there is room.

@@ -8,7 +8,8 @@ mod paced;
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
@@ -20,8 +21,9 @@ use rustix::net::{Shutdown, shutdown, sockopt};
 
 use super::intake::{Intake, Room};
 use super::outbox::{Outbox, Unsent};
-use super::reactor::{Socket, Wakeup, next_round};
+use super::reactor::{Wakeup, next_round};
 use super::shaping::Pacer;
+use super::socket::Socket;
 use crate::meter::{self, Mark};
 
 /// How often [`Connection::sweep`] is called.
@@ -41,7 +43,7 @@ const PARTING_TIME: Duration = Duration::from_secs(3);
 /// An idle connection whose other end has vanished is closed after four of these.
 const KEEPALIVE: Duration = Duration::from_secs(15);
 
-pub(super) fn keep_alive(socket: &TcpStream) -> io::Result<()> {
+pub(super) fn keep_alive(socket: &impl AsFd) -> io::Result<()> {
     sockopt::set_socket_keepalive(socket, true)?;
     sockopt::set_tcp_keepidle(socket, KEEPALIVE)?;
     sockopt::set_tcp_keepintvl(socket, KEEPALIVE)?;
@@ -55,6 +57,8 @@ pub(super) enum Ended {
     HungUp,
     #[error("{0}")]
     Io(io::ErrorKind),
+    #[error("TLS has failed: {0}")]
+    Tls(String),
     #[error(transparent)]
     Malformed(#[from] WireError),
     #[error("it has been silent for too long")]
@@ -73,7 +77,10 @@ pub(super) enum Ended {
 
 impl From<io::Error> for Ended {
     fn from(error: io::Error) -> Self {
-        Self::Io(error.kind())
+        match error.kind() {
+            io::ErrorKind::InvalidData => Self::Tls(error.to_string()),
+            kind => Self::Io(kind),
+        }
     }
 }
 
@@ -133,12 +140,11 @@ struct State {
 
 impl Connection {
     /// A connection that takes no frame until [`Self::allow`] says how large one may be.
-    pub fn new(socket: TcpStream, remote: SocketAddr, shared: Rc<Shared>) -> io::Result<Self> {
-        socket.set_nodelay(true)?;
+    pub fn new(socket: Socket, remote: SocketAddr, shared: Rc<Shared>) -> io::Result<Self> {
         keep_alive(&socket)?;
         let task = Rc::default();
         let state = State {
-            socket: Socket::adopt(socket),
+            socket,
             shared,
             task: Rc::clone(&task),
             reader: FrameReader::new(0),
@@ -400,7 +406,7 @@ impl State {
     }
 
     fn write(&mut self) -> io::Result<()> {
-        let bytes = self.queue.write_to(&self.socket)?;
+        let bytes = self.queue.write_to(&mut self.socket)?;
         self.count_sent(bytes);
         Ok(())
     }

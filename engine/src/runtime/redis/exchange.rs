@@ -29,6 +29,8 @@ pub(in crate::runtime) enum Letter {
 pub(super) struct Mailbox {
     pub task: Wakeup,
     pub stopping: Cell<bool>,
+    /// Whether the connection is to end as soon as it is owed nothing.
+    pub draining: Cell<bool>,
     /// The number of the first job that is awaited, and a place for the result of each.
     results: RefCell<(u64, Vec<Option<Done>>)>,
 }
@@ -38,9 +40,22 @@ pub(super) struct Mailbox {
 pub(in crate::runtime) struct Desk {
     mailboxes: HashMap<u64, Rc<Mailbox>>,
     budget: Rc<Budget>,
+    draining: bool,
 }
 
 impl Desk {
+    pub fn is_empty(&self) -> bool {
+        self.mailboxes.is_empty()
+    }
+
+    /// Tells every connection to finish once it has been answered.
+    pub fn drain(&mut self) {
+        self.draining = true;
+        for mailbox in self.mailboxes.values() {
+            mailbox.draining.set(true);
+            mailbox.task.wake();
+        }
+    }
     /// A result that nobody waits for any more is dropped.
     pub fn deliver(&self, caller: &Caller, done: Done) {
         if let Some(mailbox) = self.mailboxes.get(&caller.connection) {
@@ -77,6 +92,7 @@ pub(super) struct Exchange<'a> {
 impl<'a> Exchange<'a> {
     pub fn open(node: &'a Node, host: &'a RefCell<Host>, connection: u64) -> Self {
         let (mailbox, mut own) = (Rc::<Mailbox>::default(), host.borrow_mut());
+        mailbox.draining.set(own.desk.draining);
         own.desk.mailboxes.insert(connection, Rc::clone(&mailbox));
         Self {
             node,

@@ -3,7 +3,6 @@
 use std::cell::Cell;
 use std::future::poll_fn;
 use std::io;
-use std::net::TcpStream;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
@@ -14,7 +13,8 @@ use rustix::net::{Shutdown, shutdown};
 
 use super::exchange::{Exchange, Mailbox};
 use crate::meter;
-use crate::runtime::reactor::{Alarm, Socket, next_round};
+use crate::runtime::reactor::{Alarm, next_round};
+use crate::runtime::socket::Socket;
 
 /// What a connection may hold without counting against the budget.
 const FREE_BYTES: usize = 128 << 10;
@@ -78,6 +78,8 @@ pub(super) struct Line {
     unread: std::ops::Range<usize>,
     /// How much was unread when the input was last looked at.
     seen_bytes: usize,
+    /// While the client has shown no token: when its time for that is up.
+    pub guest_until: Option<Instant>,
     /// Whether the client has closed its half.
     input_ended: bool,
     pub output: Vec<u8>,
@@ -91,10 +93,10 @@ pub(super) struct Line {
 }
 
 impl Line {
-    pub fn new(socket: TcpStream, first: Vec<u8>, exchange: &Exchange<'_>) -> io::Result<Self> {
-        socket.set_nodelay(true)?;
-        Ok(Self {
-            socket: Socket::adopt(socket),
+    pub fn new(socket: Socket, first: Vec<u8>, exchange: &Exchange<'_>) -> Self {
+        Self {
+            socket,
+            guest_until: None,
             home: exchange.home,
             mailbox: Rc::clone(&exchange.mailbox),
             alarm: Alarm::new(),
@@ -108,7 +110,7 @@ impl Line {
             charged_bytes: 0,
             overdraws: false,
             turns: 0,
-        })
+        }
     }
 
     /// Lets `take` move past some of the input.
@@ -185,6 +187,9 @@ impl Line {
             }
             match read {
                 Input::Arrived => return Poll::Ready(Ok(())),
+                Input::Silent if self.mailbox.draining.get() && self.unread.is_empty() => {
+                    return Poll::Ready(Err(Ended::Quietly));
+                }
                 Input::NoRoom => self.alarm.set(cx, Instant::now() + RETRY_INTERVAL),
                 Input::Silent if self.charged_bytes == 0 => {}
                 Input::Silent if self.is_crowded() && since.elapsed() > CROWDED_STALL_MAX => {
@@ -226,7 +231,7 @@ impl Line {
             }
             self.alarm.set(cx, Instant::now() + 25 * RETRY_INTERVAL);
         }
-        if self.input_ended {
+        if self.input_ended || self.mailbox.draining.get() {
             Err(Ended::Quietly)
         } else {
             Ok(())
@@ -308,6 +313,12 @@ impl Line {
     fn poll_input(&mut self, cx: &mut Context<'_>, bytes_max: usize) -> io::Result<Input> {
         if self.input_ended {
             return Ok(Input::Silent);
+        }
+        if let Some(deadline) = self.guest_until {
+            if Instant::now() >= deadline || self.unread.len() >= READ_BYTES_MIN {
+                return Err(io::ErrorKind::PermissionDenied.into());
+            }
+            self.alarm.set(cx, deadline);
         }
         if self.unread.len() >= bytes_max || !self.make_room(bytes_max) {
             return Ok(Input::NoRoom);

@@ -10,7 +10,7 @@ mod output;
 mod roster;
 
 use std::cell::RefCell;
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use rota_wire::ShardId;
@@ -21,11 +21,15 @@ use self::line::{Ended, Line};
 pub(super) use self::roster::Roster;
 use super::host::Host;
 use super::node::Node;
+use super::socket::Socket;
 use crate::redis::{Conversation, Procedure, Profile, Progress, Replies, Round, Then, Wake, Watch};
 use crate::shard::{Done, Job};
 
 /// How long a round may take. It is far longer than an election, so that only the loss of a majority ends it.
 const PATIENCE: Duration = Duration::from_secs(15);
+
+/// How long a client has to show its token, which a person may be typing.
+pub(super) const GUEST_TIME_MAX: Duration = Duration::from_secs(10);
 
 /// As good as for ever, and safe to add to an `Instant`.
 const FOR_EVER: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
@@ -34,24 +38,20 @@ const FOR_EVER: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
 pub(super) async fn serve(
     node: &Node,
     host: &RefCell<Host>,
-    socket: TcpStream,
+    socket: Socket,
     remote: SocketAddr,
     first: Vec<u8>,
 ) {
     let profile = node.roster.enter(remote);
     let (id, exchange) = (profile.id, Exchange::open(node, host, profile.id));
-    let ended = match Line::new(socket, first, &exchange) {
-        Ok(line) => {
-            Client {
-                node,
-                exchange: &exchange,
-                line,
-            }
-            .converse(profile)
-            .await
-        }
-        Err(error) => error.into(),
-    };
+    let line = Line::new(socket, first, &exchange);
+    let ended = Client {
+        node,
+        exchange: &exchange,
+        line,
+    }
+    .converse(profile)
+    .await;
     if !matches!(ended, Ended::Quietly) {
         node.warn(format!(
             "closed the connection of a Redis client at {}: {ended}",
@@ -81,6 +81,12 @@ impl Client<'_> {
         let (round, then) = self
             .line
             .consume(|input| conversation.next_round(input, self.node));
+        let guest_until = || {
+            self.line
+                .guest_until
+                .unwrap_or(Instant::now() + GUEST_TIME_MAX)
+        };
+        self.line.guest_until = conversation.is_guest().then(guest_until);
         self.line.charge_queued(conversation.queued_bytes())?;
         if !round.is_empty() {
             let replies = self.run(round).await?;
@@ -91,7 +97,7 @@ impl Client<'_> {
             Then::Read => self.line.read().await,
             Then::Run(procedure) => {
                 self.line.flush().await?;
-                let replies = self.follow(procedure).await?;
+                let replies = self.follow(procedure, conversation).await?;
                 self.line.charge_queued(0)?;
                 self.send(replies).await
             }
@@ -126,10 +132,17 @@ impl Client<'_> {
         Ok(round.assemble(results.into_iter().zip(writes).map(result).collect()))
     }
 
-    async fn follow(&mut self, mut procedure: Procedure) -> Result<Replies, Ended> {
+    async fn follow(
+        &mut self,
+        mut procedure: Procedure,
+        conversation: &mut Conversation,
+    ) -> Result<Replies, Ended> {
         let (node, start) = (self.node, Instant::now());
         let (settings, mut blocked) = (&node.hello.settings, None);
         loop {
+            if conversation.recheck_token(node) {
+                return Err(Ended::Quietly);
+            }
             self.line.charge_queued(procedure.weight())?;
             let replies = self.run(procedure.round(settings)).await?;
             let (watches, patience) = match procedure.absorb(settings, replies) {

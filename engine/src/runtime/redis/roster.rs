@@ -8,6 +8,7 @@ use std::sync::{Mutex, OnceLock};
 use std::time::{Instant, SystemTime};
 
 use crossbeam::utils::CachePadded;
+use rota_wire::protocol::{Right, Token};
 use rota_wire::{ClusterSettings, ShardId};
 
 use crate::redis::{Figures, Profile, Site};
@@ -79,6 +80,14 @@ impl Roster {
 impl Site for Node {
     fn settings(&self) -> &ClusterSettings {
         &self.hello.settings
+    }
+
+    fn right_of(&self, token: Option<&Token>) -> Option<Right> {
+        self.keyring.right_of(token)
+    }
+
+    fn tokens_generation(&self) -> u64 {
+        self.keyring.generation()
     }
 
     fn figures(&self) -> Figures {

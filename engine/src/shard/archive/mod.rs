@@ -38,6 +38,8 @@ pub(super) struct Archive {
     trimmed_ahead: BTreeMap<StreamId, Offset>,
     /// From where a reply on its way to a Redis client needs each stream, for as long as it lives.
     holds: BTreeMap<StreamId, Vec<(Offset, Weak<()>)>>,
+    /// Whether a backup is being taken, and so no record may go.
+    pub exporting: bool,
     /// Counts the times that segments were released, and that something called for a census.
     pub releases: u64,
     pub surprises: u64,
@@ -72,6 +74,7 @@ impl Archive {
             last_batch: None,
             trimmed_ahead: BTreeMap::new(),
             holds: BTreeMap::new(),
+            exporting: false,
             releases: 0,
             surprises: 0,
             damage_found: 0,
@@ -197,7 +200,7 @@ impl Archive {
                 )
             });
             last.set(Some(found));
-            appended.end <= found.1
+            appended.end <= found.1 && !self.exporting
         };
         let busy = self.index.step(log, &is_trimmed);
         if let Some(damage) = self.index.take_damage() {

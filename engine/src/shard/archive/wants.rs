@@ -144,15 +144,13 @@ impl Wants {
         }
     }
 
-    /// A loss that each of so many peers shares.
-    pub fn hopeless(&self, peers: usize) -> Option<&str> {
-        let lost_at = |want: &Want| {
-            want.refusals
-                .values()
-                .filter(|(lack, _)| *lack == Lack::Lost)
-                .count()
-        };
-        let mut hopeless = self.wants.values().filter(|want| lost_at(want) == peers);
+    /// A loss that each of these peers shares.
+    pub fn hopeless(&self, peers: &[NodeId]) -> Option<&str> {
+        let lost_at = |want: &Want, peer| matches!(want.refusals.get(peer), Some((Lack::Lost, _)));
+        let mut hopeless = self
+            .wants
+            .values()
+            .filter(|want| peers.iter().all(|peer| lost_at(want, peer)));
         hopeless.find_map(|want| want.loss.as_deref())
     }
 }

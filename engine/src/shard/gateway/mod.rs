@@ -151,11 +151,10 @@ impl Gateway {
     }
 
     fn read(&mut self, parts: &mut Parts<'_>, barriers: &Barriers) {
-        let frontier = parts.lanes.frontier();
         let mut left_weight = redis::WEIGHT_MAX;
         for read in std::mem::take(&mut self.reads) {
             // The connections must take these replies, and answer for them, before more are made.
-            let passed = barriers.has_passed(read.3, frontier);
+            let passed = barriers.has_passed(read.3, parts.lanes);
             if !passed || left_weight == 0 {
                 parts.unfinished |= passed;
                 self.reads.push(read);

@@ -1,5 +1,7 @@
 //! Loading the checkpoint in force, and the snapshots that were installed after it.
 
+use std::cmp::Ordering;
+
 use rota_storage::{Location, Recovery, StoredFile};
 use rota_wire::protocol::{Entry, LaneId, Message, Round, Slot};
 
@@ -60,7 +62,7 @@ impl Rebuilt {
             Unusable::WrongHash => Fault::Lost(format!("{name} is damaged: {why}")),
             Unusable::Malformed(_) => Fault::Inconsistent(format!("{name} is no snapshot: {why}")),
         };
-        let mut restorer = Restorer::new(self.applier.machine(), &self.lanes);
+        let mut restorer = Restorer::new(self.applier.blank.clone(), self.config.settings.protocol);
         for start in (0..file.pages).step_by(READ_PAGES as usize) {
             let pages = start..file.pages.min(start.saturating_add(READ_PAGES));
             for page in recovery.read_pages(file.id, pages)? {
@@ -68,10 +70,19 @@ impl Rebuilt {
             }
         }
         let restored = restorer.finish().map_err(fault)?;
+        match restored.applier.epoch().cmp(&self.applier.epoch()) {
+            Ordering::Less => return Err(format!("{name} is of an earlier epoch").into()),
+            Ordering::Equal if restored.applier.slots <= self.applier.slots => {}
+            Ordering::Equal => self.applier = restored.applier,
+            Ordering::Greater => {
+                self.applier = restored.applier;
+                self.enter_epoch();
+            }
+        }
         self.lanes.replay_marks(&restored.marks);
         self.lanes.observe(restored.horizon);
-        if restored.applier.slots > self.applier.slots {
-            self.applier = restored.applier;
+        if self.applier.members.next.is_some() {
+            self.lanes.end();
         }
         Ok(restored.marks.iter().map(|mark| mark.chosen).collect())
     }

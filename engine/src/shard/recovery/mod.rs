@@ -8,6 +8,7 @@
 //! | a damaged checkpoint record, or entry that it lists | the snapshot | damaged |
 //! | a damaged snapshot | nothing but its terms and its records | damaged |
 //! | a doubt that an earlier start left | | as it was then |
+//! | damage, and promises of a later epoch | the log before the damage | damaged, and no voter until it is back there |
 //! | sound bytes that make no sense | | stopped |
 //!
 //! A node that is not sound gets what it lacks from its peers before its vote counts again. One with no
@@ -18,17 +19,19 @@ mod checkpoint;
 mod replay;
 
 use rota_storage::{Index, Log, Recovery, StorageError};
+use rota_wire::Membership;
 use rota_wire::protocol::{LaneId, Round, Standing, decode_head, encode_head};
 
 use self::replay::Replay;
 use super::applier::Applier;
 use super::archive::Archive;
+use super::epochs::lanes_of;
 use super::journal::SlotIndex;
 use super::record::{Bookmark, Doubt, Promises};
 use super::upkeep::{History, Milestone, Segments};
 use super::{ShardConfig, ShardError};
-use crate::consensus::{Group, Lanes};
-use crate::state::StateMachine;
+use crate::consensus::Lanes;
+use crate::state::Blank;
 
 /// Why recovery gets no further.
 enum Fault {
@@ -52,6 +55,7 @@ impl From<String> for Fault {
 
 /// A replica's parts, as far as recovery has got.
 pub(super) struct Rebuilt {
+    config: ShardConfig,
     pub lanes: Lanes,
     pub index: SlotIndex,
     pub applier: Applier,
@@ -65,18 +69,29 @@ pub(super) struct Rebuilt {
 
 pub(super) fn recover(
     config: &ShardConfig,
-    group: Group,
     mut recovery: Recovery<'_>,
-    machine: Box<dyn StateMachine>,
+    blank: Blank,
 ) -> Result<(Rebuilt, Log), ShardError> {
     let inconsistent = |reason| ShardError::Inconsistent {
         shard: config.shard,
         reason,
     };
-    let alone = group.members.len() == 1;
-    let mut rebuilt = Rebuilt::new(config, group, &recovery, machine).map_err(inconsistent)?;
+
+    let mut rebuilt = Rebuilt::new(config, &recovery, blank).map_err(inconsistent)?;
     let outcome = (rebuilt.load_checkpoint(&mut recovery))
         .and_then(|()| Replay::run(&mut rebuilt, &mut recovery));
+    let (membership, promised) = (&rebuilt.applier.members.now, rebuilt.promises.made.epoch);
+    let thrown_back = promised > membership.epoch;
+    let alone = if thrown_back {
+        rebuilt.promises.made.alone
+    } else {
+        rebuilt.lanes.is_alone()
+    };
+    // It has acknowledged nothing in an epoch that it has not promised, and lacks nothing of those before.
+    rebuilt
+        .promises
+        .doubt
+        .take_if(|_| promised < membership.epoch);
     let doubt = match outcome {
         Ok(()) => recovery
             .torn_tail()
@@ -97,9 +112,16 @@ pub(super) fn recover(
     rebuilt.keep_promises().map_err(inconsistent)?;
     let doubts = rebuilt.promises.doubt.take().into_iter().chain(doubt);
     rebuilt.promises.doubt = doubts.max_by_key(|doubt| doubt.standing);
+    if thrown_back && rebuilt.promises.doubt.is_none() {
+        return Err(inconsistent(format!(
+            "it ends before epoch {promised}, which it had reached"
+        )));
+    }
     if let Some(Doubt { cause, standing }) = &rebuilt.promises.doubt {
         tracing::warn!("{cause}; this node does not vote until its peers have made that good");
-        rebuilt.lanes.set_standing(*standing, config.seed);
+        if thrown_back || rebuilt.lanes.is_voting() {
+            rebuilt.lanes.set_standing(*standing, config.seed);
+        }
         recovery.replace_promises(encode_head(&rebuilt.promises));
     }
     if !rebuilt.cut_off {
@@ -111,31 +133,21 @@ pub(super) fn recover(
 }
 
 impl Rebuilt {
-    fn new(
-        config: &ShardConfig,
-        group: Group,
-        recovery: &Recovery<'_>,
-        machine: Box<dyn StateMachine>,
-    ) -> Result<Self, String> {
+    fn new(config: &ShardConfig, recovery: &Recovery<'_>, blank: Blank) -> Result<Self, String> {
         let promises: Promises = match recovery.promises() {
             [] => Promises::default(),
             bytes => decode_head(bytes).map_err(|error| format!("promises: {error}"))?,
         };
-        if promises.ceiling > Round::MAX {
+        if promises.made.ceiling > Round::MAX {
             return Err("the reservation ceiling is out of range".into());
         }
-        let (settings, catalog) = (&config.settings, &promises.catalog);
-        let lanes = Lanes::new(
-            settings.protocol,
-            settings.reads,
-            group,
-            config.tuning,
-            promises.ceiling,
-        );
+        let (membership, catalog) = (Membership::founding(&config.settings), &promises.catalog);
+        let lanes = lanes_of(config, &membership, &promises.made);
         let index = Index::new(catalog.runs.clone(), |id| recovery.has_file(id));
         Ok(Self {
             index: SlotIndex::new(&lanes),
-            applier: Applier::new(machine),
+            config: config.clone(),
+            applier: Applier::new(blank, membership),
             archive: Archive::new(
                 index,
                 catalog.indexed,
@@ -155,9 +167,24 @@ impl Rebuilt {
         })
     }
 
+    /// Goes on with the lanes of the epoch that the state has come to be in.
+    fn enter_epoch(&mut self) {
+        self.lanes = lanes_of(&self.config, &self.applier.members.now, &self.promises.made);
+        self.index = SlotIndex::new(&self.lanes);
+    }
+
     fn keep_promises(&mut self) -> Result<(), String> {
-        for (promise, lane) in self.promises.lanes.iter().zip((0..=u8::MAX).map(LaneId)) {
-            replay::check_lane(&self.lanes, self.promises.epoch, lane)?;
+        if self.promises.made.epoch != self.applier.epoch() {
+            return Ok(());
+        }
+        for (promise, lane) in self
+            .promises
+            .made
+            .lanes
+            .iter()
+            .zip((0..=u8::MAX).map(LaneId))
+        {
+            replay::check_lane(&self.lanes, lane)?;
             let (found, promised) = (self.lanes.log(lane).installed(), promise.log_ballot);
             if found < promised && !self.cut_off {
                 return Err(format!(

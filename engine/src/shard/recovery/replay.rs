@@ -4,7 +4,7 @@
 //! the running replica did.
 
 use rota_storage::{BlobPlace, Extent, Location, Recovery};
-use rota_wire::protocol::{Batch, Entry, Epoch, LaneId, Message, Round, Slot};
+use rota_wire::protocol::{Batch, Entry, LaneId, Message, Round, Slot};
 
 use super::checkpoint::place;
 use super::{Fault, Rebuilt};
@@ -57,7 +57,13 @@ impl Replay<'_> {
             let record = Record::from_frame(frame).map_err(|error| error.to_string());
             if let Ok(Record::Snapshot(file)) = record {
                 self.flush();
-                let chosen = self.rebuilt.load_snapshot(recovery, file)?;
+                let (epoch, chosen) = (
+                    self.rebuilt.applier.epoch(),
+                    self.rebuilt.load_snapshot(recovery, file)?,
+                );
+                if self.rebuilt.applier.epoch() > epoch {
+                    self.rebuilt.history.enter_epoch(location, chosen.len());
+                }
                 self.rebuilt.history.restart(file, location, chosen);
             } else if let Err(reason) = record.and_then(|record| self.take(location, record)) {
                 return Err(format!("{reason}, at {}", place(recovery, location)).into());
@@ -116,10 +122,27 @@ impl Replay<'_> {
                 };
                 self.change(from, change, locations)
             }
-            Record::Commits { epoch, lanes } => {
+            Record::Epoch(epoch) => {
+                self.flush();
+                self.apply();
+                let members = &mut self.rebuilt.applier.members;
+                members.now = members
+                    .next
+                    .take_if(|next| next.epoch == epoch)
+                    .ok_or_else(|| format!("no change leads to epoch {epoch}"))?;
+                self.rebuilt.enter_epoch();
+                self.rebuilt
+                    .history
+                    .enter_epoch(location, self.rebuilt.lanes.ids().len());
+                Ok(())
+            }
+            Record::Commits { epoch, .. } if epoch != self.rebuilt.applier.epoch() => {
+                Err(format!("the log is not in epoch {epoch}"))
+            }
+            Record::Commits { lanes, .. } => {
                 self.flush();
                 for ((term, commit), lane) in lanes.into_iter().zip((0..=u8::MAX).map(LaneId)) {
-                    check_lane(&self.rebuilt.lanes, epoch, lane)?;
+                    check_lane(&self.rebuilt.lanes, lane)?;
                     if commit > self.rebuilt.lanes.log(lane).end() {
                         return Err(format!("lane {lane} is committed beyond its end"));
                     }
@@ -145,7 +168,7 @@ impl Replay<'_> {
     }
 
     fn change(&mut self, at: Slot, change: Change, locations: Vec<Location>) -> Result<(), String> {
-        check_lane(&self.rebuilt.lanes, at.epoch, at.lane)?;
+        check_lane(&self.rebuilt.lanes, at.lane)?;
         let (end, bytes) = (change.end(), change.entries.iter().map(Entry::weight).sum());
         let kind = |change: &Change| (change.reason, change.term, change.ballot);
         if let Some(gathered) = &mut self.gathered
@@ -210,14 +233,17 @@ impl Replay<'_> {
                 None,
                 |_, _| {},
             );
+            if applier.members.next.is_some() {
+                lanes.end();
+            }
         }
         lanes.trim();
     }
 }
 
-pub(super) fn check_lane(lanes: &Lanes, epoch: Epoch, lane: LaneId) -> Result<(), String> {
-    if epoch != Epoch::default() || !lanes.has(lane) {
-        return Err(format!("this cluster has no lane {lane} in epoch {epoch}"));
+pub(super) fn check_lane(lanes: &Lanes, lane: LaneId) -> Result<(), String> {
+    if !lanes.has(lane) {
+        return Err(format!("this cluster has no lane {lane}"));
     }
     Ok(())
 }

@@ -79,7 +79,10 @@ impl Incoming {
             _ => false,
         };
         if starts && part == 0 {
-            self.stage = Stage::Parts(snapshot, Restorer::new(parts.machine(), parts.lanes));
+            self.stage = Stage::Parts(
+                snapshot,
+                Restorer::new(parts.applier.blank.clone(), parts.protocol),
+            );
             (self.file, self.parts) = (Some(parts.journal.log.start_file(FileKind::Snapshot)), 0);
         }
         let (Stage::Parts(current, restorer), Some(file)) = (&mut self.stage, self.file) else {
@@ -112,7 +115,11 @@ impl Incoming {
                 }
                 Stage::Records(restored, _) | Stage::Indexing(restored, _) => {
                     let mut marks = parts.lanes.ids().zip(&restored.marks);
-                    marks.all(|(lane, mark)| parts.lanes.log(lane).commit() >= mark.chosen)
+                    let (theirs, ours) = (restored.applier.epoch(), parts.applier.epoch());
+                    theirs < ours
+                        || (theirs == ours
+                            && marks
+                                .all(|(lane, mark)| parts.lanes.log(lane).commit() >= mark.chosen))
                 }
                 Stage::Failed => silent,
             }

@@ -8,7 +8,9 @@
 //! | --- | --- | --- |
 //! | a snapshot | `incoming.rs` | `offers.rs` |
 //! | records | `fetch.rs` | `supply.rs` |
+//! | both, for a backup | a client | `export.rs` |
 
+mod export;
 mod fetch;
 mod incoming;
 mod inventory;
@@ -19,6 +21,7 @@ use rota_storage::{FileId, StoredFile};
 use rota_wire::NodeId;
 use rota_wire::protocol::Transfer;
 
+pub(super) use self::export::Exports;
 use self::fetch::Fetch;
 use self::incoming::Incoming;
 use self::offers::Offers;

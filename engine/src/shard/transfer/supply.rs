@@ -9,10 +9,11 @@ use super::fetch::QUESTIONS_MAX;
 use crate::shard::archive::{Filled, Haul, Walk};
 use crate::shard::parts::Parts;
 
+/// One question's records, on their way from the disk.
 #[derive(Debug)]
-struct Order {
-    peer: NodeId,
-    nonce: u64,
+pub(super) struct Order {
+    /// Whether the records are for a backup, for which they are all kept, whatever the state says by now.
+    exported: bool,
     stretches: Vec<Stretch>,
     supplied: Vec<Supplied>,
     walk: Option<Walk>,
@@ -20,43 +21,48 @@ struct Order {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Supply(Vec<Order>);
+pub(super) struct Supply(Vec<(NodeId, u64, Order)>);
 
 impl Supply {
     pub fn ask(&mut self, parts: &Parts<'_>, peer: NodeId, nonce: u64, stretches: Vec<Stretch>) {
-        if self.0.iter().filter(|order| order.peer == peer).count() <= QUESTIONS_MAX {
-            self.0.push(Order {
-                peer,
-                nonce,
-                stretches,
-                supplied: Vec::new(),
-                walk: None,
-                // The asker's estimate of a chunk is rough, and what is left over costs a round trip.
-                haul: Haul::new(parts, 2 * parts.tuning.chunk_bytes),
-            });
+        if self.0.iter().filter(|(asker, ..)| *asker == peer).count() <= QUESTIONS_MAX {
+            self.0
+                .push((peer, nonce, Order::new(parts, stretches, false)));
         }
     }
 
     /// A node that is `transferring` can get what it has not applied only from a peer.
     pub fn step(&mut self, parts: &mut Parts<'_>, transferring: bool) {
-        self.0.retain_mut(|order| {
+        self.0.retain_mut(|(peer, nonce, order)| {
             let Poll::Ready(parcels) = order.poll(parts, transferring) else {
                 return true;
             };
-            let (nonce, supplied) = (order.nonce, std::mem::take(&mut order.supplied));
+            let (nonce, supplied) = (*nonce, std::mem::take(&mut order.supplied));
             let answer = Transfer::Records {
                 nonce,
                 supplied,
                 parcels,
             };
-            parts.links.send(order.peer, PeerBody::Transfer(answer));
+            parts.links.send(*peer, PeerBody::Transfer(answer));
             false
         });
     }
 }
 
 impl Order {
-    fn poll(&mut self, parts: &mut Parts<'_>, transferring: bool) -> Poll<Vec<Parcel>> {
+    pub fn new(parts: &Parts<'_>, stretches: Vec<Stretch>, exported: bool) -> Self {
+        // The asker's estimate of a chunk is rough, and what is left over costs a round trip.
+        let haul = Haul::new(parts, 2 * parts.tuning.chunk_bytes);
+        Self {
+            exported,
+            stretches,
+            supplied: Vec::new(),
+            walk: None,
+            haul,
+        }
+    }
+
+    pub fn poll(&mut self, parts: &mut Parts<'_>, transferring: bool) -> Poll<Vec<Parcel>> {
         while !self.haul.is_reading()
             && let Some(&stretch) = self.stretches.get(self.supplied.len())
         {
@@ -90,8 +96,13 @@ impl Order {
         transferring: bool,
     ) -> Poll<Filled> {
         let Stretch { stream, from, to } = stretch;
-        let start = parts.start_of(stream);
-        let end = parts.machine().stream(stream).map(|own| own.end);
+        let (start, end) = match self.exported {
+            true => (from, Some(to)),
+            false => (
+                parts.start_of(stream),
+                parts.machine().stream(stream).map(|own| own.end),
+            ),
+        };
         // One walk serves all the stretches, as long as each comes after the last.
         let walk = match &mut self.walk {
             Some(walk) => walk,

@@ -6,14 +6,14 @@
 
 use rota_storage::{FileId, FileKind, Location, StoredFile};
 use rota_wire::limits::FRAME_BYTES_MAX;
-use rota_wire::protocol::{Entry, LaneId, Message, Round};
+use rota_wire::protocol::{Entry, Epoch, LaneId, Message, Round};
 
 use super::{Milestone, Segments};
 use crate::consensus::placed;
 use crate::shard::parts::Parts;
 use crate::shard::record::{Bookmark, Held, Indexed, Record, Tail};
 use crate::shard::snapshot;
-use crate::state::Items;
+use crate::state::Snapshot;
 
 /// How much of the state one step writes out, which takes a fraction of a millisecond.
 const STEP_BYTES_MAX: usize = 128 << 10;
@@ -29,6 +29,7 @@ enum Stage {
 
 #[derive(Debug)]
 pub(super) struct Checkpoint {
+    pub epoch: Epoch,
     stage: Stage,
     file: FileId,
     record: Location,
@@ -60,8 +61,9 @@ impl Checkpoint {
         let log = &mut parts.journal.log;
         let (record, file) = (log.append_start(&frame), log.start_file(FileKind::Snapshot));
         parts.archive.record_trims(log);
-        log.write_file(file, snapshot::start(parts.applier, parts.lanes).bytes());
-        Some(Self {
+        log.write_file(file, snapshot::header(parts.applier, parts.lanes).bytes());
+        let mut checkpoint = Self {
+            epoch: parts.applier.epoch(),
             stage: Stage::State,
             file,
             record,
@@ -69,7 +71,19 @@ impl Checkpoint {
             later: Segments::after_checkpoint(record, &tails),
             coverage: parts.archive.coverage(parts.applier.slots),
             empty,
-        })
+        };
+        checkpoint.write_state(parts, true);
+        Some(checkpoint)
+    }
+
+    fn write_state(&mut self, parts: &mut Parts<'_>, start: bool) {
+        let bytes = STEP_BYTES_MAX.min(parts.tuning.chunk_bytes);
+        let (items, last) = Snapshot::take(parts.applier.machine.as_mut(), start, bytes);
+        if last {
+            self.stage = Stage::Files(None);
+        }
+        parts.journal.log.write_file(self.file, items.bytes());
+        parts.unfinished = true;
     }
 
     pub fn file(&self) -> FileId {
@@ -93,16 +107,7 @@ impl Checkpoint {
             .flush_through(self.coverage, parts.applier.slots);
         let log = &mut parts.journal.log;
         match &mut self.stage {
-            Stage::State if log.file_has_room(self.file) => {
-                let mut items = Items::default();
-                let bytes = STEP_BYTES_MAX.min(parts.tuning.chunk_bytes);
-                if parts.applier.machine.continue_snapshot(&mut items, bytes) {
-                    items.end();
-                    self.stage = Stage::Files(None);
-                }
-                log.write_file(self.file, items.bytes());
-                parts.unfinished = true;
-            }
+            Stage::State if log.file_has_room(self.file) => self.write_state(parts, false),
             Stage::State => {}
             Stage::Files(stored) => {
                 *stored = stored.or_else(|| log.finish_file(self.file));

@@ -75,9 +75,24 @@ impl History {
         }
     }
 
-    /// A checkpoint has come into force.
-    pub fn push(&mut self, checkpoint: Milestone) {
-        self.milestones.push_back(checkpoint.clone());
+    /// The node has entered an epoch at `record`. A peer that is not in it needs a snapshot from here on.
+    pub fn enter_epoch(&mut self, record: Location, lanes: usize) {
+        self.readable_from = vec![Round(0); lanes];
+        let later = Segments::after_checkpoint(record, &[]);
+        self.milestones = [Milestone {
+            file: None,
+            record: Some(record),
+            chosen: self.readable_from.clone(),
+            later,
+        }]
+        .into();
+        self.pins.clear();
+        self.wants_checkpoint = true;
+    }
+
+    /// A checkpoint has come into force. Unless it is of the `current` epoch, it serves only recovery.
+    pub fn push(&mut self, checkpoint: Milestone, current: bool) {
+        self.milestones.extend(current.then(|| checkpoint.clone()));
         self.replayed = vec![checkpoint];
     }
 
@@ -177,11 +192,12 @@ impl History {
             .snapshot_bytes
             .max(parts.machine().memory_bytes());
         let reached = |progress: &Progress, milestone: &Milestone| {
-            milestone
-                .chosen
-                .iter()
-                .zip(&progress.chosen)
-                .all(|(there, its)| its >= there)
+            !progress.chosen.is_empty()
+                && milestone
+                    .chosen
+                    .iter()
+                    .zip(&progress.chosen)
+                    .all(|(there, its)| its >= there)
         };
         while let (Some(oldest), Some(next)) = (self.milestones.front(), self.milestones.get(1)) {
             let intervals_for = |peer| {
@@ -194,7 +210,7 @@ impl History {
                 let needs = !reached(progress, next) && (pinned || reached(progress, oldest));
                 u64::from(needs) * KEPT_FOR_LIVE
             };
-            let intervals = parts.links.peers().map(intervals_for).max().unwrap_or(0);
+            let intervals = parts.links.members().map(intervals_for).max().unwrap_or(0);
             if !parts.full
                 && log.bytes_after(oldest.record) < intervals.saturating_mul(interval_bytes)
             {

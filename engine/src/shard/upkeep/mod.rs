@@ -55,6 +55,11 @@ impl Upkeep {
         self.checkpoint.is_some()
     }
 
+    /// The snapshot that is being written, if any is.
+    pub fn checkpoint_file(&self) -> Option<FileId> {
+        self.checkpoint.as_ref().map(Checkpoint::file)
+    }
+
     /// A peer's snapshot has been installed at `record`.
     pub fn installed(&mut self, file: StoredFile, record: Location, chosen: Vec<Round>) {
         self.history.restart(file, record, chosen);
@@ -68,7 +73,9 @@ impl Upkeep {
         damaged: bool,
         may_propose: bool,
     ) -> Option<Batch> {
-        if !damaged {
+        if parts.archive.exporting {
+            self.census.abandon();
+        } else if !damaged {
             self.census.step(parts, &self.history);
             self.scrub.step(parts, &mut self.history);
             if parts.full {
@@ -110,13 +117,16 @@ impl Upkeep {
     }
 
     /// Removes the snapshots and runs that nothing needs, whether replaced or left by a crash.
-    pub fn sweep(&self, parts: &mut Parts<'_>, incoming: Option<FileId>) {
+    pub fn sweep(&self, parts: &mut Parts<'_>, transferred: [Option<FileId>; 2]) {
         if !parts.journal.has_saved(parts.archive) {
             return;
         }
-        let writing = [incoming, self.checkpoint.as_ref().map(Checkpoint::file)];
+        let writing = self.checkpoint_file();
         let needed = |id: &FileId| {
-            writing.contains(&Some(*id)) || self.history.uses(*id) || parts.archive.index.uses(*id)
+            writing == Some(*id)
+                || transferred.contains(&Some(*id))
+                || self.history.uses(*id)
+                || parts.archive.index.uses(*id)
         };
         let unneeded: Vec<_> = parts.journal.log.files().filter(|id| !needed(id)).collect();
         unneeded
@@ -136,8 +146,11 @@ impl Upkeep {
             .as_mut()
             .and_then(|checkpoint| checkpoint.step(parts))
         {
-            self.history.push(milestone);
-            self.checkpoint = None;
+            let current = self
+                .checkpoint
+                .take()
+                .is_some_and(|checkpoint| checkpoint.epoch == parts.applier.epoch());
+            self.history.push(milestone, current);
             parts.unfinished = true;
         }
     }

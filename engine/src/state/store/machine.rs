@@ -1,6 +1,8 @@
 //! The store as a shard sees it.
 
-use rota_wire::protocol::{Appended, Batch, Command, Failure, Found, Outcome, Records, StreamId};
+use rota_wire::protocol::{
+    Appended, Batch, Command, Failure, Found, Outcome, Records, StreamId, encode_head,
+};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::native::as_stream;
@@ -8,9 +10,13 @@ use super::{Counters, Source, Store};
 use crate::redis::{self, Audience, Replies};
 use crate::state::ledger::Field;
 use crate::state::table::Item;
-use crate::state::{Items, Lookup, Position, StateMachine, StreamView};
+use crate::state::{
+    Answer, Applied, Blank, Items, Lookup, Query, Snapshot, StateMachine, StreamView, Writes,
+};
 
 const COUNTERS: u8 = 2;
+
+const LISTED_STREAMS_MAX: usize = 1000;
 
 /// How many expired names one slot removes. The rest count as absent until their turn.
 const SLOT_EXPIRIES_MAX: usize = 4096;
@@ -18,31 +24,10 @@ const SLOT_EXPIRIES_MAX: usize = 4096;
 /// A Redis command is refused only once the limit is reached, so the last one passes it.
 const OVERSHOOT_BYTES_MAX: u64 = 512 << 20;
 
-impl StateMachine for Store {
-    fn advance(&mut self, time_ms: u64) {
-        self.counters.time_ms = self.counters.time_ms.max(time_ms);
-        for _ in 0..SLOT_EXPIRIES_MAX {
-            let due = self.table.deadlines(0..self.time_ms()).next();
-            match due.and_then(|(_, name)| self.table.find(name)) {
-                Some(place) => self.remove(place),
-                None => break,
-            }
-        }
-    }
-
-    fn apply(
+impl Store {
+    /// Applies a batch of writes. See [`Writes`] for `keep` and `replies`.
+    pub fn apply_batch(
         &mut self,
-        position: Position,
-        time_ms: u64,
-        batch: &Batch,
-        keep: &mut dyn FnMut(Appended, &Records<'_>),
-    ) -> Vec<Outcome> {
-        self.apply_with_replies(position, time_ms, batch, keep, &mut [])
-    }
-
-    fn apply_with_replies(
-        &mut self,
-        _: Position,
         time_ms: u64,
         batch: &Batch,
         keep: &mut dyn FnMut(Appended, &Records<'_>),
@@ -77,25 +62,25 @@ impl StateMachine for Store {
                     let outcome = self.write_group([stream, group, consumer], action);
                     outcomes.push(outcome.unwrap_or_else(Outcome::Failed));
                 }
+                Command::Execute { .. } => outcomes.push(Outcome::Failed(Failure::Unsupported)),
                 command => outcomes.push(self.write(command, source)),
             }
         }
         outcomes
     }
 
-    fn predict(&self, command: &Command<'_>, earlier_bytes: usize) -> Option<Outcome> {
+    /// The outcome that a write would have after any `earlier_bytes` of commands with other names, if that is
+    /// known. It lets a node reply before the slots of those are decided.
+    pub fn predict(&self, command: &Command<'_>, earlier_bytes: usize) -> Option<Outcome> {
         self.foresee(command, earlier_bytes)
     }
 
-    fn query(&self, command: &Command<'_>) -> Lookup<'_> {
+    /// Carries out a read command.
+    pub fn look_up(&self, command: &Command<'_>) -> Lookup<'_> {
         (self.read(command)).unwrap_or_else(|failure| Lookup::Found(Found::Failed(failure)))
     }
 
-    fn built_in(&self) -> Option<&Store> {
-        Some(self)
-    }
-
-    fn stream_from(&self, id: StreamId, retained: bool) -> Option<StreamView<'_>> {
+    pub(crate) fn stream_from(&self, id: StreamId, retained: bool) -> Option<StreamView<'_>> {
         let id = if retained {
             *self.retained.range(id..).next()?
         } else {
@@ -106,31 +91,20 @@ impl StateMachine for Store {
         Some(as_stream(Some(&row.item)).ok()??.view(name))
     }
 
-    fn is_removed(&self, id: StreamId) -> bool {
+    pub(crate) fn is_removed(&self, id: StreamId) -> bool {
         id.0 < self.counters.streams && !self.names.contains_key(&id)
     }
 
-    fn hash(&self) -> u64 {
-        let parts = self
-            .parts()
-            .iter()
-            .fold(0_u64, |sum, part| sum.wrapping_add(part.hash()));
-        let made = u128::from(self.counters.streams) << 64 | u128::from(self.counters.groups);
-        xxh3_64_with_seed(&made.to_le_bytes(), parts)
-    }
-
-    fn memory_bytes(&self) -> u64 {
-        self.used_bytes()
-    }
-
-    fn start_snapshot(&mut self) {
+    /// Starts a snapshot of the state as it is, in place of any that is unfinished.
+    pub fn start_snapshot(&mut self) {
         self.snapshot = (Some(self.counters), 0);
         self.parts_mut()
             .into_iter()
             .for_each(|part| part.start_snapshot());
     }
 
-    fn continue_snapshot(&mut self, out: &mut Items, bytes: usize) -> bool {
+    /// Adds about `bytes` more of it, whatever has been applied since, and says whether that was the last.
+    pub fn continue_snapshot(&mut self, out: &mut Items, bytes: usize) -> bool {
         let end = out.bytes().len() + bytes;
         if let Some(counters) = self.snapshot.0.take() {
             let mut item = vec![COUNTERS];
@@ -151,9 +125,76 @@ impl StateMachine for Store {
         }
     }
 
-    fn empty(&self) -> Box<dyn StateMachine> {
-        let seed = xxh3_64_with_seed(&self.time_ms().to_le_bytes(), self.seed);
-        Box::new(Self::new(seed, self.memory_bytes_max))
+    /// Makes empty stores.
+    pub fn blank(seed: u64, memory_bytes_max: u64) -> Blank {
+        std::rc::Rc::new(move || Box::new(Self::new(seed, memory_bytes_max)))
+    }
+
+    /// A store with the same limit, and nothing in it.
+    pub fn empty(&self) -> Self {
+        Self::new(self.seed, self.memory_bytes_max)
+    }
+
+    /// Some of the streams from an id on, encoded.
+    pub(super) fn list_streams(&self, from: StreamId) -> bytes::Bytes {
+        let next = |view: &StreamView<'_>| self.stream_from(StreamId(view.id.0 + 1), false);
+        let streams =
+            std::iter::successors(self.stream_from(from, false), next).take(LISTED_STREAMS_MAX);
+        encode_head(&Vec::from_iter(
+            streams.map(|view| (view.id, view.name.to_vec(), view.info())),
+        ))
+    }
+}
+
+impl StateMachine for Store {
+    fn apply(&mut self, writes: Writes<'_>) -> Applied {
+        Applied(self.apply_batch(writes.time_ms, writes.batch, writes.keep, writes.replies))
+    }
+
+    fn query(&self, query: Query<'_>) -> Answer<'_> {
+        Answer(self.look_up(query.0))
+    }
+
+    fn snapshot(&mut self, out: &mut Snapshot) {
+        if out.is_start() {
+            self.start_snapshot();
+        }
+        if !self.continue_snapshot(&mut out.items, out.wanted_bytes) {
+            out.continue_later();
+        }
+    }
+
+    /// Any slot's time may pass a deadline.
+    fn conflicts_by_key(&self) -> bool {
+        self.count_deadlines() == 0
+    }
+
+    fn advance(&mut self, time_ms: u64) {
+        self.counters.time_ms = self.counters.time_ms.max(time_ms);
+        for _ in 0..SLOT_EXPIRIES_MAX {
+            let due = self.table.deadlines(0..self.time_ms()).next();
+            match due.and_then(|(_, name)| self.table.find(name)) {
+                Some(place) => self.remove(place),
+                None => break,
+            }
+        }
+    }
+
+    fn built_in(&self) -> Option<&Store> {
+        Some(self)
+    }
+
+    fn hash(&self) -> u64 {
+        let parts = self
+            .parts()
+            .iter()
+            .fold(0_u64, |sum, part| sum.wrapping_add(part.hash()));
+        let made = u128::from(self.counters.streams) << 64 | u128::from(self.counters.groups);
+        xxh3_64_with_seed(&made.to_le_bytes(), parts)
+    }
+
+    fn memory_bytes(&self) -> u64 {
+        self.used_bytes()
     }
 
     fn restore(&mut self, item: &[u8]) -> Result<(), &'static str> {

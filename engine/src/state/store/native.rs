@@ -1,7 +1,7 @@
 //! The native protocol's commands on keys and streams.
 
+use rota_wire::Offset;
 use rota_wire::protocol::{Command, Failure, Found, Outcome};
-use rota_wire::{Offset, StreamInfo};
 
 use super::{Source, Store};
 use crate::state::Lookup;
@@ -31,7 +31,7 @@ impl Store {
         let item = place.map(|place| &self.at(place).1.item);
         let outcome = (self.decide(&command, item, source.time_ms)).unwrap_or_else(Outcome::Failed);
         let last_id = as_stream(item).ok().flatten().map(|stream| stream.last_id);
-        match (command, outcome, place) {
+        match (command, &outcome, place) {
             (Command::Append { kind, records, .. }, Outcome::Appended(_), _)
                 if records.len() > 0 =>
             {
@@ -42,7 +42,7 @@ impl Store {
                     .expect("the ids have not run out");
                 self.append(place, (&records, kind), first_id, source);
             }
-            (_, Outcome::Trimmed(start), Some(place)) => self.trim(place, start),
+            (_, &Outcome::Trimmed(start), Some(place)) => self.trim(place, start),
             (Command::Retain { retention, .. }, Outcome::Stored, _) => {
                 let place = place.unwrap_or_else(|| self.make_stream(name));
                 let id = self.change_stream(place, |stream, _| {
@@ -78,6 +78,8 @@ impl Store {
                     | Command::Refused { .. }
                     | Command::Group { .. }
                     | Command::Redis { .. }
+                    | Command::Execute { .. }
+                    | Command::Members { .. }
             );
         let decide = || self.decide(command, row.map(|row| &row.item), 0);
         known.then(|| decide().unwrap_or_else(Outcome::Failed))
@@ -153,8 +155,13 @@ impl Store {
 
     pub(super) fn read(&self, command: &Command<'_>) -> Result<Lookup<'_>, Failure> {
         let item = self.get(command.name()).map(|row| &row.item);
-        if let Command::Get { .. } = command {
-            return Ok(as_key(item)?.map_or(Lookup::Found(Found::Nothing), Lookup::Value));
+        match *command {
+            Command::Get { .. } => {
+                return Ok(as_key(item)?.map_or(Lookup::Found(Found::Nothing), Lookup::Value));
+            }
+            Command::Streams { from, .. } => return Ok(Lookup::Encoded(self.list_streams(from))),
+            Command::Query { .. } => return Err(Failure::Unsupported),
+            _ => {}
         }
         let Some(stream) = as_stream(item)? else {
             return Ok(Lookup::Found(Found::Nothing));
@@ -175,12 +182,7 @@ impl Store {
                 let to = Offset(live.start.0.saturating_add(limit.into()));
                 Lookup::Records(view, live.start..to.min(live.end))
             }
-            Command::Describe { .. } => {
-                let mut info = StreamInfo::default();
-                (info.start, info.end, info.retention) =
-                    (stream.start, stream.end, stream.retention);
-                Lookup::Found(Found::Stream(info))
-            }
+            Command::Describe { .. } => Lookup::Found(Found::Stream(view.info())),
             Command::Seek { time_ms, .. } => Lookup::Seek(view, time_ms),
             Command::Groups { .. } => Lookup::Encoded(self.list_groups(stream)),
             _ => unreachable!("validation keeps writes out of queries"),

@@ -1,12 +1,12 @@
 use std::time::Duration;
 
 use rota_wire::protocol::{
-    Batch, BatchBuilder, Command, Failure, Found, Grounds, Origin, Outcome, SessionId, Slot,
+    Batch, BatchBuilder, Command, Failure, Found, Grounds, Origin, Outcome, SessionId,
 };
 
 use super::*;
 use crate::state::table::GROWTH_FACTOR_MAX;
-use crate::state::{ItemReader, Items, Lookup, Position, StateMachine};
+use crate::state::{ItemReader, Items, Lookup, StateMachine};
 
 type Write<'a> = Command<'a, Vec<&'a str>>;
 
@@ -27,11 +27,7 @@ fn batch(commands: Vec<Write<'_>>) -> Batch {
 }
 
 fn apply_at(store: &mut Store, time_ms: u64, commands: Vec<Write<'_>>) -> Vec<Outcome> {
-    let position = Position {
-        slot: Slot::default(),
-        batch: 0,
-    };
-    store.apply(position, time_ms, &batch(commands), &mut |_, _| {})
+    store.apply_batch(time_ms, &batch(commands), &mut |_, _| {}, &mut [])
 }
 
 fn apply(store: &mut Store, commands: Vec<Write<'_>>) -> Vec<Outcome> {
@@ -60,7 +56,7 @@ fn put<'a>(key: &'a [u8], value: &'a [u8]) -> Write<'a> {
 
 fn read(store: &Store, from: u64, limit: u32) -> Result<std::ops::Range<u64>, Found> {
     let (from, wait) = (Offset(from), false);
-    match store.query(&Command::Read {
+    match store.look_up(&Command::Read {
         stream: b"s",
         from,
         limit,
@@ -124,7 +120,7 @@ fn an_expiry_needs_the_retention_that_the_log_has_by_then() {
             before: Offset(before),
             grounds,
         };
-        apply_at(&mut store, time_ms, vec![retain(retention), expire])[1]
+        apply_at(&mut store, time_ms, vec![retain(retention), expire]).remove(1)
     };
     let (none, start) = (Retention::default(), |offset| {
         Outcome::Trimmed(Offset(offset))
@@ -163,7 +159,7 @@ fn no_key_command_harms_a_stream() {
     let commands = vec![put(b"s", b"v"), Command::Delete { key: b"s" }, swap];
     assert_eq!(
         apply(&mut store, commands),
-        [Outcome::Failed(Failure::IsStream); 3]
+        vec![Outcome::Failed(Failure::IsStream); 3]
     );
     assert_eq!(
         apply(&mut store, vec![append(None, 1)]),
@@ -191,7 +187,7 @@ fn compare_and_set_tells_an_empty_value_from_none() {
         [false, true, false, true].map(Outcome::Swapped)
     );
     assert_eq!(
-        store.query(&Command::Get { key: b"k" }),
+        store.look_up(&Command::Get { key: b"k" }),
         Lookup::Found(Found::Nothing)
     );
 }
@@ -209,7 +205,12 @@ fn a_full_store_refuses_only_what_would_grow_it() {
     ];
     assert_eq!(
         apply(&mut store, commands),
-        [full, full, Outcome::Stored, Outcome::Appended(Offset(1))]
+        [
+            full.clone(),
+            full,
+            Outcome::Stored,
+            Outcome::Appended(Offset(1))
+        ]
     );
     let other = batch(vec![put(b"l", b"")]);
     let predicted = store.predict(&other.commands().next().unwrap(), other.weight());

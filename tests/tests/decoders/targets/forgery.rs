@@ -9,6 +9,7 @@ use std::ops::Range;
 use crc_fast::crc32_iscsi;
 use rota_engine::shard::snapshot_hashes;
 use rota_engine::state::Store;
+use rota_wire::Protocol;
 
 use super::replica::Directory;
 
@@ -181,7 +182,12 @@ impl File {
         if self.name.ends_with("snapshot") {
             let payloads = self.pages.iter().flat_map(|page| &bytes[page.clone()]);
             let whole = Vec::from_iter(payloads.copied());
-            if let Some(hashes) = snapshot_hashes(&Store::new(0, u64::MAX), lanes, &whole) {
+            let protocol = if lanes > 1 {
+                Protocol::Mencius
+            } else {
+                Protocol::RaftStar
+            };
+            if let Some(hashes) = snapshot_hashes(Store::blank(0, u64::MAX), protocol, &whole) {
                 let [named, right] = hashes.map(u64::to_le_bytes);
                 replace(&mut bytes[self.pages[0].clone()], &named, &right);
             }

@@ -2,8 +2,8 @@
 //! assembly of replies, on two shards.
 
 use rota_engine::redis::{Conversation, Figures, Profile, Replies, Round, Site, Then, answer};
-use rota_engine::state::{Position, StateMachine, Store};
-use rota_wire::protocol::{Batch, Origin, SessionId, Slot};
+use rota_engine::state::{StateMachine, Store};
+use rota_wire::protocol::{Batch, Origin, SessionId};
 use rota_wire::{ClusterSettings, Member, NodeId};
 
 use super::sockets::restored;
@@ -61,14 +61,13 @@ fn run(mut round: Round, shards: &mut [[Store; 2]]) -> Replies {
         };
         let batch = Batch::validate(request.commands.finish(origin).blob().clone()).unwrap();
         if request.writes {
-            let position = Position {
-                slot: Slot::default(),
-                batch: 0,
-            };
-            holder.apply_with_replies(position, 5000, &batch, &mut |_, _| {}, &mut replies);
-            other.apply(position, 5000, &batch, &mut |appended, _| {
-                assert!(appended.is_possible())
-            });
+            holder.apply_batch(5000, &batch, &mut |_, _| {}, &mut replies);
+            other.apply_batch(
+                5000,
+                &batch,
+                &mut |appended, _| assert!(appended.is_possible()),
+                &mut [],
+            );
         }
         let [replies] = replies;
         results.push(Ok(if request.writes {

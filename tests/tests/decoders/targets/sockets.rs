@@ -2,10 +2,12 @@
 
 use std::fmt::Debug;
 
-use rota_engine::state::{Items, Position, StateMachine, Store};
+use rota_engine::state::{Items, StateMachine, Store};
 use rota_wire::Offset;
 use rota_wire::limits::FRAME_BYTES_MAX;
 use rota_wire::protocol::*;
+use rota_wire::protocol::{Motion, Origin};
+use rota_wire::{ClusterSettings, Member, Membership, NodeId};
 
 use super::forgery::seal_frame;
 use super::replica::{reads, writes};
@@ -75,7 +77,15 @@ pub fn batch(input: &[u8]) -> bool {
     if batch.origin().write_id().is_none() {
         batch
             .commands()
-            .for_each(|command| _ = store.query(&command));
+            .for_each(|command| _ = store.look_up(&command));
+        return true;
+    }
+    if let Origin::Members { .. } = batch.origin() {
+        let founders = (1..=3).map(|id| Member::new(NodeId(id), format!("node:{id}")));
+        let membership =
+            Membership::founding(&ClusterSettings::new("fuzzed", founders.collect(), 1).unwrap());
+        let changed = Motion::of(&batch).and_then(|motion| membership.changed(&motion.change).ok());
+        assert!(changed.is_none_or(|changed| changed.is_possible()));
         return true;
     }
     let predicted = batch
@@ -90,18 +100,19 @@ pub fn batch(input: &[u8]) -> bool {
 }
 
 fn apply(store: &mut Store, batch: &Batch) -> Vec<Outcome> {
-    let position = Position {
-        slot: Slot::new(Round(0), LaneId(0)),
-        batch: 0,
-    };
-    store.apply(position, 5000, batch, &mut |appended, records| {
-        assert!(appended.is_possible());
-        assert!(records.table_range().end <= batch.blob().bytes().len());
-    })
+    store.apply_batch(
+        5000,
+        batch,
+        &mut |appended, records| {
+            assert!(appended.is_possible());
+            assert!(records.table_range().end <= batch.blob().bytes().len());
+        },
+        &mut [],
+    )
 }
 
 /// Another store, made from this one's snapshot.
-pub fn restored(store: &mut Store) -> Box<dyn StateMachine> {
+pub fn restored(store: &mut Store) -> Store {
     let (mut items, mut copy) = (Items::default(), store.empty());
     store.start_snapshot();
     while !store.continue_snapshot(&mut items, 1000) {}

@@ -123,12 +123,14 @@ impl Specimens {
         let (node, client_address) = (NodeId(1), String::from("node-1:2"));
         let client_addresses = vec![(node, client_address.clone())];
         self.note(Request::Status);
-        self.note(Response::Status(status));
-        self.note(Response::Topology(Topology {
+        self.note(Response::Status(Box::new(status)));
+        self.note(Response::Topology(Box::new(Topology {
             node,
+            membership: rota_wire::Membership::founding(&settings),
+            right: rota_wire::protocol::Right::Admin,
             settings: settings.clone(),
             client_addresses,
-        }));
+        })));
         self.note(Greeting::Hello(PeerHello {
             node,
             settings,

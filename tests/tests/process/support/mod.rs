@@ -1,6 +1,7 @@
 //! What the tests share: a place to run in, clusters, and the `rota` command.
 
 mod command;
+mod fleet;
 #[macro_use]
 mod modes;
 
@@ -14,6 +15,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 pub use command::{Rota, Running};
+pub use fleet::Fleet;
 pub use modes::Mode;
 pub use rota_tests::rig::name_on_each_shard;
 

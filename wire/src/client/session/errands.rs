@@ -7,31 +7,21 @@ use crate::ShardStatus;
 use crate::client::ClusterInfo;
 use crate::client::group::{Calls, Sweep};
 use crate::client::reply::Reply;
-use crate::protocol::{BatchBuilder, Origin, Request, Verdict};
+use crate::protocol::{Batch, Exported, Request, Verdict, WriteId};
 
 const SENT_MAX: usize = 64;
 
 #[derive(Debug, Default)]
 pub(super) struct Errands {
-    due: VecDeque<(Errand, Calls)>,
-    sent: VecDeque<(Errand, Calls, Instant)>,
+    due: VecDeque<(Request, Calls)>,
+    sent: VecDeque<(Request, Calls, Instant)>,
     /// These need no request: a connected node keeps the topology up to date.
     cluster: Vec<Calls>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Errand {
-    Probe { nonce: u64 },
-    Status,
-}
-
 impl Errands {
-    pub(super) fn push_probe(&mut self, nonce: u64, calls: Calls) {
-        self.due.push_back((Errand::Probe { nonce }, calls));
-    }
-
-    pub(super) fn push_status(&mut self, calls: Calls) {
-        self.due.push_back((Errand::Status, calls));
+    pub(super) fn push(&mut self, request: Request, calls: Calls) {
+        self.due.push_back((request, calls));
     }
 
     pub(super) fn push_cluster(&mut self, calls: Calls) {
@@ -40,22 +30,26 @@ impl Errands {
 
     pub(super) fn poll_request(&mut self, now: Instant) -> Option<Request> {
         let (errand, calls) = self.due.pop_front_if(|_| self.sent.len() < SENT_MAX)?;
-        self.sent.push_back((errand, calls, now));
-        Some(match errand {
-            Errand::Probe { nonce } => {
-                Request::Batch(BatchBuilder::default().finish(Origin::Probe { nonce }))
-            }
-            Errand::Status => Request::Status,
-        })
+        self.sent.push_back((errand.clone(), calls, now));
+        Some(errand)
     }
 
     pub(super) fn handle_probed(&mut self, now: Instant, nonce: u64, verdict: &Verdict) -> bool {
-        matches!(verdict, Verdict::Applied(_))
-            && self.finish(now, Errand::Probe { nonce }, Reply::Probed)
+        let is_its = |batch: &Batch| batch.origin().write_id() == Some(WriteId::Nonce(nonce));
+        let asked = |sent: &Request| matches!(sent, Request::Batch(batch) if is_its(batch));
+        matches!(verdict, Verdict::Applied(_)) && self.finish(now, asked, Reply::Probed)
     }
 
-    pub(super) fn handle_status(&mut self, now: Instant, status: ShardStatus) -> bool {
-        self.finish(now, Errand::Status, Reply::Status(Box::new(status)))
+    pub(super) fn handle_status(&mut self, now: Instant, status: Box<ShardStatus>) -> bool {
+        self.finish(now, |sent| *sent == Request::Status, Reply::Status(status))
+    }
+
+    pub(super) fn handle_exported(&mut self, now: Instant, exported: Exported) -> bool {
+        self.finish(
+            now,
+            |sent| matches!(sent, Request::Export(_)),
+            Reply::Exported(Box::new(exported)),
+        )
     }
 
     pub(super) fn handle_cluster(&mut self, now: Instant, info: impl Fn() -> ClusterInfo) -> bool {
@@ -97,8 +91,8 @@ impl Errands {
         due.chain(sent).chain(&self.cluster)
     }
 
-    fn finish(&mut self, now: Instant, errand: Errand, reply: Reply) -> bool {
-        let index = self.sent.iter().position(|(sent, ..)| *sent == errand);
+    fn finish(&mut self, now: Instant, asked: impl Fn(&Request) -> bool, reply: Reply) -> bool {
+        let index = self.sent.iter().position(|(sent, ..)| asked(sent));
         let Some((_, mut calls, _)) = index.and_then(|index| self.sent.remove(index)) else {
             return false;
         };

@@ -70,8 +70,18 @@ impl Session {
                 self.waiting.push_back(group);
             }
             Kind::Follow(tail) => self.follows.push(*tail, group.calls),
-            Kind::Probe => self.errands.push_probe(self.nonces.u64(..), group.calls),
-            Kind::Status => self.errands.push_status(group.calls),
+            Kind::Probe => {
+                let probe = group.builder.finish(Origin::Probe {
+                    nonce: self.nonces.u64(..),
+                });
+                self.errands.push(Request::Batch(probe), group.calls);
+            }
+            Kind::Members(motion) => {
+                let batch = motion.to_batch(self.nonces.u64(..));
+                self.errands.push(Request::Batch(batch), group.calls);
+            }
+            Kind::Status => self.errands.push(Request::Status, group.calls),
+            Kind::Export(ask) => self.errands.push(Request::Export(*ask), group.calls),
             Kind::Cluster => self.errands.push_cluster(group.calls),
         }
     }
@@ -112,6 +122,7 @@ impl Session {
             }
             Response::Answer(answer) => self.reads.handle(now, answer),
             Response::Status(status) => Ok(self.errands.handle_status(now, status)),
+            Response::Exported(exported) => Ok(self.errands.handle_exported(now, exported)),
             Response::Working => {
                 self.writes.handle_working(now);
                 Ok(false)

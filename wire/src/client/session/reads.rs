@@ -172,7 +172,10 @@ pub(super) fn read_answer(
         replies.push(match (commands.next().ok_or(MISFIT)?, found) {
             (_, Found::Failed(failure)) => Reply::ReadFailed(failure),
             (Command::Get { .. }, Found::Nothing) => Reply::Value(None),
-            (Command::Get { .. }, Found::Value) => {
+            (
+                Command::Get { .. } | Command::Query { .. } | Command::Streams { .. },
+                Found::Value,
+            ) => {
                 let range = item_range(&answer, items.start);
                 Reply::Value(Some(answer.bytes.bytes().slice(range)))
             }

@@ -28,6 +28,10 @@ pub enum Owned {
     Refused(Vec<u8>),
     Group(Vec<u8>, [Vec<u8>; 2], GroupAction),
     Redis(Vec<u8>, bool, Vec<Vec<u8>>),
+    Execute(Vec<u8>, Vec<u8>),
+    Members(Vec<u8>),
+    Query(Vec<u8>, Vec<u8>),
+    Streams(Vec<u8>, StreamId),
     Groups(Vec<u8>),
     Get(Vec<u8>),
     Describe(Vec<u8>),
@@ -67,6 +71,10 @@ impl Owned {
                 action,
             },
             &Self::Redis(ref key, grows, ref words) => Command::Redis { key, grows, words },
+            Self::Execute(key, command) => Command::Execute { key, command },
+            Self::Members(motion) => Command::Members { motion },
+            Self::Query(key, query) => Command::Query { key, query },
+            &Self::Streams(ref key, from) => Command::Streams { key, from },
             Self::Groups(stream) => Command::Groups { stream },
             Self::Get(key) => Command::Get { key },
             Self::Describe(stream) => Command::Describe { stream },
@@ -109,6 +117,10 @@ impl Owned {
                 Command::Redis { grows, words, .. } => {
                     Self::Redis(name, grows, words.map(own).collect())
                 }
+                Command::Execute { command, .. } => Self::Execute(name, own(command)),
+                Command::Members { .. } => Self::Members(name),
+                Command::Query { query, .. } => Self::Query(name, own(query)),
+                Command::Streams { from, .. } => Self::Streams(name, from),
                 Command::Groups { .. } => Self::Groups(name),
                 Command::Get { .. } => Self::Get(name),
                 Command::Describe { .. } => Self::Describe(name),
@@ -179,6 +191,7 @@ pub fn write() -> impl Strategy<Value = Owned> {
         1 => (name(), offset()).prop_map(|(stream, before)| Owned::Trim(stream, before)),
         1 => (name(), retention()).prop_map(|(stream, retention)| Owned::Retain(stream, retention)),
         1 => name().prop_map(Owned::Refused),
+        1 => (name(), item()).prop_map(|(key, command)| Owned::Execute(key, command)),
         1 => (name(), [name(), name()], group_action())
             .prop_map(|(stream, names, action)| Owned::Group(stream, names, action)),
         1 => (name(), any::<bool>(), vec(item(), 1..4))
@@ -191,6 +204,8 @@ fn read(wait: bool) -> impl Strategy<Value = Owned> {
         name().prop_map(Owned::Get),
         name().prop_map(Owned::Describe),
         name().prop_map(Owned::Groups),
+        (name(), item()).prop_map(|(key, query)| Owned::Query(key, query)),
+        (name(), any::<u64>()).prop_map(|(key, from)| Owned::Streams(key, StreamId(from))),
         (name(), offset(), any::<u32>())
             .prop_map(move |(stream, from, limit)| Owned::Read(stream, from, limit, wait)),
         (name(), any::<u64>()).prop_map(|(stream, time_ms)| Owned::Seek(stream, time_ms)),
@@ -209,6 +224,7 @@ fn write_contents() -> impl Strategy<Value = (Origin, Vec<Owned>)> {
         1 => any::<u64>().prop_map(|nonce| (Origin::Open { nonce }, Vec::new())),
         1 => any::<u64>().prop_map(|nonce| (Origin::Probe { nonce }, Vec::new())),
         1 => (any::<u64>().prop_map(|nonce| Origin::Upkeep { nonce }), vec(expiry(), 0..4)),
+        1 => (any::<u64>(), name()).prop_map(|(nonce, motion)| (Origin::Members { nonce }, vec![Owned::Members(motion)])),
         6 => (session, vec(write(), 0..5)),
     ]
 }
@@ -357,10 +373,14 @@ fn status() -> impl Strategy<Value = ShardStatus> {
 
 pub fn response() -> impl Strategy<Value = Response> {
     let topology = (node(), settings(), vec((node(), ".{0,20}"), 0..3)).prop_map(
-        |(node, settings, client_addresses)| Topology {
-            node,
-            settings,
-            client_addresses,
+        |(node, settings, client_addresses)| {
+            Box::new(Topology {
+                node,
+                membership: rota_wire::Membership::founding(&settings),
+                right: Right::Write,
+                settings,
+                client_addresses,
+            })
         },
     );
     prop_oneof![
@@ -370,7 +390,11 @@ pub fn response() -> impl Strategy<Value = Response> {
         Just(Response::Working),
         written(),
         answer().prop_map(Response::Answer),
-        status().prop_map(Response::Status),
+        status().prop_map(|status| Response::Status(Box::new(status))),
+        (any::<bool>(), item()).prop_map(|(last, bytes)| Response::Exported(Exported::Snapshot {
+            last,
+            bytes: Blob::new(bytes)
+        })),
     ]
 }
 

@@ -33,6 +33,9 @@ fn progress() -> impl Strategy<Value = Progress> {
         .prop_map(
             |(chosen, oldest, standing, (takes_writes, disk_full, slots, hash))| Progress {
                 unix_ms: hash.rotate_left(7),
+                voting: hash & 1 == 0,
+                ended: hash & 2 == 0,
+                leaving: hash & 4 == 0,
                 chosen,
                 oldest,
                 takes_writes,
@@ -179,6 +182,7 @@ pub fn peer_message() -> impl Strategy<Value = PeerMessage> {
         1 => (any::<bool>(), writes())
             .prop_map(|(relayed, batches)| PeerBody::Forward { relayed, batches }),
         1 => progress().prop_map(PeerBody::Progress),
+        1 => any::<u64>().prop_map(|life| PeerBody::Aside(Aside::LeaseRelease { life })),
         4 => transfer().prop_map(PeerBody::Transfer),
         1 => (lane(), round()).prop_map(|(lane, from)| PeerBody::Fetch { lane, from }),
         1 => any::<u64>().prop_map(|nonce| PeerBody::ReadIndex { nonce }),
@@ -190,7 +194,7 @@ pub fn peer_message() -> impl Strategy<Value = PeerMessage> {
         let epoch = Epoch(epoch);
         PeerMessage {
             epoch,
-            horizon: horizon.map(|(round, lane)| Slot { epoch, round, lane }),
+            horizon: horizon.map(|(round, lane)| Slot { round, lane }),
             body,
         }
     })

@@ -1,0 +1,131 @@
+//! A node's coming and going, so that a rolling restart is not noticed.
+
+use std::time::Duration;
+
+use rota_wire::Reads;
+use rota_wire::protocol::Standing;
+
+use super::{Now, Shard};
+
+/// Whether this node applies within an election timeout whatever its peers have.
+#[derive(Debug, Default)]
+pub(super) struct Pace {
+    /// How many slots a peer had applied, and when reaching that no longer counts.
+    trial: Option<(u64, Duration)>,
+    good_until: Duration,
+}
+
+impl Pace {
+    /// `furthest` is none unless a majority is heard.
+    fn update(&mut self, now: Duration, own: u64, furthest: Option<u64>, timeout: Duration) {
+        self.trial.take_if(|(_, deadline)| now > *deadline);
+        self.trial = furthest.map(|slots| self.trial.unwrap_or((slots, now + timeout)));
+        if self.trial.take_if(|(slots, _)| own >= *slots).is_some() {
+            self.good_until = now + 2 * timeout;
+        }
+    }
+
+    pub fn keeps_up(&self, now: Duration) -> bool {
+        now < self.good_until
+    }
+}
+
+impl Shard {
+    /// Gives up its lanes and leases, and takes no more clients. It goes on voting until it is shut down.
+    pub fn leave(&mut self, now: Now) {
+        self.leaving_since.get_or_insert(now.monotonic);
+        (self.heartbeat_due, self.unfinished) = (now.monotonic, true);
+    }
+
+    /// Whether, having begun to leave, it has nothing more that another node could take over.
+    pub fn has_handed_over(&self, now: Now) -> bool {
+        let (now, me) = (now.monotonic, self.config.node);
+        let staying = self
+            .links
+            .voters_reports(now)
+            .filter(|(_, peer)| !peer.leaving)
+            .count();
+        let relieved = self.lanes.ids().all(|lane| {
+            self.lanes
+                .leader(now, lane)
+                .is_some_and(|leader| leader != me)
+        });
+        // Writes that still name it as a holder need its acknowledgement.
+        let released = |since| {
+            self.config.settings.reads != Reads::QuorumLease
+                || now >= since + self.config.tuning.heartbeat
+        };
+        self.leaving_since.is_some_and(|since| {
+            staying < self.group.majority()
+                || !self.lanes.is_voting()
+                || (relieved && released(since))
+        })
+    }
+
+    pub(super) fn note_pace(&mut self, now: Duration) {
+        let current = self
+            .links
+            .voters_reports(now)
+            .filter(|(_, peer)| !peer.chosen.is_empty());
+        let (heard, furthest) = current.fold((0, 0), |(heard, furthest), (_, peer)| {
+            (heard + 1, peer.state.slots.max(furthest))
+        });
+        let furthest = (heard + usize::from(self.lanes.is_voting()) >= self.group.majority())
+            .then_some(furthest);
+        self.pace.update(
+            now,
+            self.applier.slots,
+            furthest,
+            self.config.tuning.election_timeout,
+        );
+    }
+
+    /// Why no other node should be stopped now, if that is so.
+    pub(super) fn unready(&self, now: Duration) -> Option<&'static str> {
+        let (lanes, me) = (&self.lanes, self.config.node);
+        let health = self.journal.health(now);
+        let leases = matches!(
+            self.config.settings.reads,
+            Reads::LeaderLease | Reads::QuorumLease
+        ) && self.group.members.len() > 1;
+        let heard = self.links.voters_reports(now).count();
+        let reasons = [
+            (self.leaving_since.is_some(), "it is stopping"),
+            (self.is_removed(), "it has been removed"),
+            (
+                lanes.standing() != Standing::Sound || self.archive.wants.first_loss().is_some(),
+                "it is repairing itself",
+            ),
+            (!lanes.is_voting(), "it does not vote yet"),
+            (self.space.full, "its disk is full"),
+            (health.stalled, "its disk is stalled"),
+            (heard + 1 < self.group.majority(), "it hears no majority"),
+            (
+                lanes.has_ended() || self.links.later_epoch(now).is_some(),
+                "the members are changing",
+            ),
+            (
+                self.transfers.source().is_some() || !self.pace.keeps_up(now),
+                "it is catching up",
+            ),
+            (
+                lanes.ids().any(|lane| lanes.leader(now, lane).is_none()),
+                "it hears no leader",
+            ),
+            (
+                lanes
+                    .ids()
+                    .any(|lane| lanes.owner(lane) == Some(me) && !lanes.state(lane).leads),
+                "it does not have its turns back",
+            ),
+            // Until then it takes every node for a holder, or votes for nobody.
+            (
+                leases && now < self.started + self.config.tuning.lease,
+                "leases that it has forgotten may still run",
+            ),
+        ];
+        reasons
+            .into_iter()
+            .find_map(|(holds, reason)| holds.then_some(reason))
+    }
+}
