@@ -17,7 +17,7 @@ use super::connection::{Connection, Ended, SWEEP_INTERVAL, Shared};
 use super::host::Host;
 use super::inbox::{self, Arrival, ArrivalKind};
 use super::node::Node;
-use super::reactor::{Alarm, Events, next_round};
+use super::reactor::{Alarm, Events, next_round, spawn};
 use super::socket::Socket;
 use super::{clients, peers, redis};
 
@@ -54,9 +54,9 @@ pub(super) async fn run(mut host: Host) -> Result<Option<Host>> {
         failed: Cell::new(false),
     });
     let watchers = [
-        glommio::spawn_local(Rc::clone(&tasks).watch_inbox(arrivals)),
-        glommio::spawn_local(Rc::clone(&tasks).watch_disk(completions)),
-        glommio::spawn_local(Rc::clone(&tasks).watch_link()),
+        spawn(Rc::clone(&tasks).watch_inbox(arrivals)),
+        spawn(Rc::clone(&tasks).watch_disk(completions)),
+        spawn(Rc::clone(&tasks).watch_link()),
     ];
     tasks.finish(tasks.drive().await);
 
@@ -113,8 +113,7 @@ impl Tasks {
                 if self.host.borrow_mut().complete_io()? {
                     self.shared.driver.wake();
                 }
-                let signalled = completions.wait().await;
-                signalled.context("cannot wait for the disk")?;
+                completions.wait().await;
             }
             Ok(())
         };
@@ -133,23 +132,19 @@ impl Tasks {
     }
 
     async fn watch_inbox(self: Rc<Self>, arrivals: Events) {
-        let watch = async {
-            while !self.finished.get() && !self.node.is_stopping() {
-                while let Some(arrival) = self.node.inbox(self.id).take() {
-                    glommio::spawn_local(Rc::clone(&self).serve(arrival)).detach();
-                }
-                for letter in self.node.inbox(self.id).take_letters() {
-                    self.host.borrow_mut().handle_letter(letter);
-                }
-                if self.node.is_leaving() {
-                    self.host.borrow_mut().leave();
-                }
-                let rung = arrivals.wait().await;
-                rung.context("cannot wait for connections")?;
+        while !self.finished.get() && !self.node.is_stopping() {
+            while let Some(arrival) = self.node.inbox(self.id).take() {
+                spawn(Rc::clone(&self).serve(arrival)).detach();
             }
-            Ok(())
-        };
-        self.finish(watch.await);
+            for letter in self.node.inbox(self.id).take_letters() {
+                self.host.borrow_mut().handle_letter(letter);
+            }
+            if self.node.is_leaving() {
+                self.host.borrow_mut().leave();
+            }
+            arrivals.wait().await;
+        }
+        self.finish(Ok(()));
     }
 
     /// Goes through any handshake, which takes the place of a Redis client's first bytes.

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
 use rota_storage::{Disk, Recovery, UringDisk};
-use rota_wire::protocol::{PeerHello, PeerMessage, Request, Response, Right, Topology};
+use rota_wire::protocol::{PeerBody, PeerHello, PeerMessage, Request, Response, Right, Topology};
 use rota_wire::{NodeId, ShardId, ShardStatus, Stage};
 
 use super::clients::Clients;
@@ -266,9 +266,11 @@ impl Host {
         }
         // The disk goes first, so that it works while the sockets are being written.
         self.submit_io()?;
+        let mut replicates = false;
         while let Some(output) = self.shard.poll_output() {
             match output {
                 Output::Peer(peer, message) => {
+                    replicates |= matches!(&message.body, PeerBody::Lane { message, .. } if !message.entries().is_empty());
                     if let Some(connection) = self.peers.get(peer) {
                         connection.send(&message);
                     }
@@ -277,9 +279,15 @@ impl Host {
                 Output::Close(id) => self.clients.dismiss(id),
             }
         }
-        self.peers.flush();
+        // Entries go before replies, and replies before the news that they were chosen.
+        if replicates {
+            self.peers.flush();
+        }
         self.share_membership();
         self.clients.flush(&mut self.shard);
+        if !replicates {
+            self.peers.flush();
+        }
         self.answer_redis_clients();
         if self.handed_over == Some(false)
             && self.desk.is_empty()

@@ -56,7 +56,7 @@ pub(super) fn spare_descriptors(
     Ok(limit - reserved)
 }
 
-/// glommio writes to sockets without `MSG_NOSIGNAL`.
+/// A program that embeds a node may not ignore them, and its logs may go to a pipe.
 #[allow(unsafe_code)]
 pub(super) fn ignore_broken_pipes() {
     // SAFETY: ignoring a signal installs no handler.

@@ -2,35 +2,28 @@
 
 use std::future::poll_fn;
 use std::io::{self, IoSlice, Read, Write};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd};
-use std::pin::Pin;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use futures_lite::{AsyncRead, AsyncWrite};
-use glommio::net::TcpStream;
 use rota_wire::protocol::Tunnel;
-use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
+use rustix::net::{RecvFlags, SendAncillaryBuffer, SendFlags, recv, sendmsg};
 
-use super::reactor::Alarm;
+use super::reactor::{Alarm, Source};
 use crate::meter;
 
 const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(3);
 
-/// It also lends its descriptor, for the system calls that glommio lacks.
 pub(super) struct Socket {
-    stream: TcpStream,
+    stream: Source,
     tunnel: Option<Box<Tunnel>>,
 }
 
 impl Socket {
-    #[allow(unsafe_code)]
     pub fn adopt(socket: std::net::TcpStream) -> io::Result<Self> {
         socket.set_nodelay(true)?;
-        // SAFETY: the descriptor is an open TCP socket, and `into_raw_fd` gives up its ownership.
-        let stream = unsafe { TcpStream::from_raw_fd(socket.into_raw_fd()) };
         Ok(Self {
-            stream,
+            stream: Source::socket(socket.into())?,
             tunnel: None,
         })
     }
@@ -47,7 +40,7 @@ impl Socket {
                 return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
             }
             alarm.set(cx, Instant::now() + HANDSHAKE_TIME_MAX / 30);
-            polled(tunnel.handshake(&mut Waking(&mut self.stream, cx)))
+            polled(tunnel.handshake(&mut Waking(&self.stream, cx)))
         })
         .await?;
         self.tunnel = Some(Box::new(tunnel));
@@ -55,7 +48,7 @@ impl Socket {
     }
 
     pub fn poll_read(&mut self, cx: &mut Context<'_>, into: &mut [u8]) -> Poll<io::Result<usize>> {
-        let mut stream = Waking(&mut self.stream, cx);
+        let mut stream = Waking(&self.stream, cx);
         polled(match &mut self.tunnel {
             Some(tunnel) => tunnel.read(&mut stream, into),
             None => stream.read(into),
@@ -64,7 +57,7 @@ impl Socket {
 
     /// Under TLS the count may be that of an earlier, longer offer of the same bytes.
     pub fn poll_write(&mut self, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let mut stream = Waking(&mut self.stream, cx);
+        let mut stream = Waking(&self.stream, cx);
         polled(match &mut self.tunnel {
             Some(tunnel) => tunnel.write(&mut stream, &[IoSlice::new(bytes)]),
             None => stream.write(bytes),
@@ -94,7 +87,7 @@ impl Socket {
         let (level, name) = (libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT);
         let (value, length) = (&raw const bytes, size_of_val(&bytes) as libc::socklen_t);
         // SAFETY: the kernel reads `length` bytes at `value`, which outlives the call.
-        unsafe { libc::setsockopt(self.stream.as_raw_fd(), level, name, value.cast(), length) };
+        unsafe { libc::setsockopt(self.as_fd().as_raw_fd(), level, name, value.cast(), length) };
     }
 
     /// How much was written that the other end has not acknowledged; 0 if the kernel does not say.
@@ -102,16 +95,14 @@ impl Socket {
     pub fn unacknowledged_bytes(&self) -> u64 {
         let mut bytes: libc::c_int = 0;
         // SAFETY: this request writes one `int`, and `bytes` outlives the call.
-        unsafe { libc::ioctl(self.stream.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+        unsafe { libc::ioctl(self.as_fd().as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
         bytes.try_into().unwrap_or_default()
     }
 }
 
 impl AsFd for Socket {
-    #[allow(unsafe_code)]
     fn as_fd(&self) -> BorrowedFd<'_> {
-        // SAFETY: the stream owns the descriptor, and closes it only when it is dropped.
-        unsafe { BorrowedFd::borrow_raw(self.stream.as_raw_fd()) }
+        self.stream.as_fd()
     }
 }
 
@@ -123,28 +114,38 @@ fn polled<T>(result: io::Result<T>) -> Poll<io::Result<T>> {
 }
 
 /// A stream whose `WouldBlock` means that the task will be woken.
-struct Waking<'a, 'c>(&'a mut TcpStream, &'a mut Context<'c>);
+struct Waking<'a, 'c>(&'a Source, &'a Context<'c>);
 
-fn unpolled(polled: Poll<io::Result<usize>>) -> io::Result<usize> {
-    match polled {
-        Poll::Ready(result) => result,
-        Poll::Pending => Err(io::ErrorKind::WouldBlock.into()),
-    }
+fn would_block(result: &io::Result<usize>) -> bool {
+    matches!(result, Err(error) if error.kind() == io::ErrorKind::WouldBlock)
 }
 
 impl Read for Waking<'_, '_> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        unpolled(meter::in_kernel(|| {
-            Pin::new(&mut *self.0).poll_read(self.1, into)
-        }))
+        let Self(source, cx) = *self;
+        if source.poll_readable(cx).is_pending() {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
+        let read = meter::in_kernel(|| Ok(recv(source, &mut *into, RecvFlags::DONTWAIT)?.0));
+        if would_block(&read) {
+            source.wait_for_input(cx);
+        } else if read
+            .as_ref()
+            .is_ok_and(|bytes| (1..into.len()).contains(bytes))
+        {
+            source.note_short_read();
+        }
+        read
     }
 }
 
 impl Write for Waking<'_, '_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        unpolled(meter::in_kernel(|| {
-            Pin::new(&mut *self.0).poll_write(self.1, bytes)
-        }))
+        let written = AtOnce(self.0.as_fd()).write(bytes);
+        if would_block(&written) {
+            self.0.wait_for_room(self.1);
+        }
+        written
     }
 
     fn flush(&mut self) -> io::Result<()> {

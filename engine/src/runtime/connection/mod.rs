@@ -384,7 +384,7 @@ impl State {
     /// Goes on writing to a full socket, and has the task woken when it can take more.
     fn drain(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         while self.full {
-            // glommio waits for writability only after a plain write of its own has failed.
+            // The task is woken only after a write of its own has failed.
             let write = |first: &[u8]| self.socket.poll_write(cx, first);
             let Poll::Ready(bytes) = self.queue.with_first(write)? else {
                 break;
