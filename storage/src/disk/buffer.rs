@@ -7,26 +7,50 @@ use bytes::Bytes;
 
 use crate::layout::BLOCK_BYTES;
 
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+
 /// Bytes that start on a block boundary, and stay where they are when the buffer is moved.
 #[derive(Default)]
 pub(crate) struct Buffer {
-    /// A block longer than asked for. That, unlike an aligned allocation, gets its zeros from the
+    /// Longer than asked for, by the alignment. That, unlike an aligned allocation, gets its zeros from the
     /// kernel, so pages that are never used cost nothing.
     memory: Vec<u8>,
     start: usize,
     len: usize,
+    capacity: usize,
 }
 
 impl Buffer {
     /// Zeros, as many as it can ever hold.
     pub(crate) fn new(len: usize) -> Self {
-        let memory = vec![0; len + BLOCK_BYTES];
-        let start = memory.as_ptr().addr().wrapping_neg() % BLOCK_BYTES;
-        Self { memory, start, len }
+        Self::aligned(len, BLOCK_BYTES)
+    }
+
+    /// The same, in huge pages if it is large and the kernel has them. A direct write pins each page.
+    #[allow(unsafe_code)]
+    pub(crate) fn for_reuse(len: usize) -> Self {
+        if len < HUGE_PAGE_BYTES {
+            return Self::new(len);
+        }
+        let mut buffer = Self::aligned(len, HUGE_PAGE_BYTES);
+        // SAFETY: the range lies within the buffer's memory, and this advice changes none of its bytes.
+        unsafe { libc::madvise(buffer.as_mut_ptr().cast(), len, libc::MADV_HUGEPAGE) };
+        buffer
+    }
+
+    fn aligned(len: usize, alignment: usize) -> Self {
+        let memory = vec![0; len + alignment];
+        let start = memory.as_ptr().addr().wrapping_neg() % alignment;
+        Self {
+            memory,
+            start,
+            len,
+            capacity: len,
+        }
     }
 
     pub(crate) fn capacity(&self) -> usize {
-        self.memory.len().saturating_sub(BLOCK_BYTES)
+        self.capacity
     }
 
     /// Changes the length and none of the contents.

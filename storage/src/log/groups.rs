@@ -19,6 +19,9 @@ const OVERLAP_ONE_IN: usize = 8;
 
 const GROUPS_IN_FLIGHT_MAX: usize = 4;
 
+/// Up to this size, a write's time is mostly what any write takes.
+const SMALL_GROUP_BYTES_MAX: usize = 16 << 10;
+
 /// How much memory is kept for later groups. There is room for the largest frame.
 const POOL_BYTES_MAX: usize = 12 << 20;
 
@@ -41,6 +44,8 @@ pub(super) struct Groups {
     /// How many of them have gone to the disk.
     sent: usize,
     pending_bytes: usize,
+    /// A running mean over the last few dozen groups.
+    usual_bytes: usize,
     pool: Vec<Buffer>,
 }
 
@@ -54,6 +59,7 @@ impl Groups {
             pending: VecDeque::new(),
             sent: 0,
             pending_bytes: 0,
+            usual_bytes: 0,
             pool: Vec::new(),
         }
     }
@@ -76,6 +82,10 @@ impl Groups {
 
     pub(super) fn pending_bytes(&self) -> usize {
         self.pending_bytes
+    }
+
+    pub(super) fn are_small(&self) -> bool {
+        self.usual_bytes <= SMALL_GROUP_BYTES_MAX
     }
 
     /// A frame that must be `first` starts a group.
@@ -147,6 +157,7 @@ impl Groups {
             ..
         } = &mut self.pending[self.sent];
         self.sent += 1;
+        self.usual_bytes = (15 * self.usual_bytes + header.group_bytes()) / 16;
         let mut buffer = mem::take(buffer);
         buffer.set_len(header.group_bytes());
         let padding = &mut buffer[GroupHeader::BYTES + header.frames_bytes..];
@@ -187,7 +198,7 @@ impl Groups {
             .iter()
             .rposition(|buffer| buffer.capacity() >= bytes)
         else {
-            return Buffer::new(bytes);
+            return Buffer::for_reuse(bytes);
         };
         let mut buffer = self.pool.remove(place);
         buffer.set_len(bytes);

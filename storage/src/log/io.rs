@@ -106,7 +106,16 @@ impl Log {
             self.segments.abandon();
         }
         let being_read = |segment| self.reads.uses(FileName::Segment(segment));
-        (self.segments).poll(&self.config, self.promises.stored(), wanted, being_read)
+        let at_leisure = self.groups.are_small()
+            && self.groups.end().segment < wanted
+            && self.space.full.is_none();
+        (self.segments).poll(
+            &self.config,
+            self.promises.stored(),
+            wanted,
+            at_leisure,
+            being_read,
+        )
     }
 
     fn poll_spares(&mut self) -> Option<IoRequest> {

@@ -1,17 +1,21 @@
 //! Prepares segments ahead of the writer, from released ones where it can.
 //!
 //! A released segment keeps its name until it is needed again. Writing over blocks that were
-//! written before is faster than filling new ones, as the file system has nothing to record.
+//! written before is faster than filling new ones, as the file system has nothing to record. So while
+//! the groups are small, and the disk has time to spare, a new segment is first written with zeros.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
 
 use super::Log;
-use crate::disk::{Action, Purpose};
+use crate::disk::{Action, Buffer, Purpose};
 use crate::layout::{FileName, Manifest, SegmentHeader};
 use crate::{Damage, IoRequest, LogConfig};
 
 /// Released segments beyond these are removed.
 const SPARES_MAX: usize = 2;
+
+const ZEROS_BYTES: u64 = 1 << 20;
 
 /// The steps, in order, that make a segment ready. A crash among them leaves a file that the
 /// manifest does not name, and whose contents therefore do not matter.
@@ -48,6 +52,8 @@ pub(super) struct Segments {
     spares: VecDeque<u64>,
     /// What is left of a preparation, which is done one step at a time.
     steps: VecDeque<IoRequest>,
+    /// What of the new segment is yet to be written with zeros, before its header.
+    unwritten: Range<u64>,
     in_flight: bool,
     /// What `last_ready` will be after it.
     preparing: u64,
@@ -63,6 +69,7 @@ impl Segments {
             held,
             spares: VecDeque::new(),
             steps: VecDeque::new(),
+            unwritten: 0..0,
             in_flight: false,
             preparing: manifest.last_segment,
             removing: false,
@@ -86,11 +93,13 @@ impl Segments {
         self.salts[&segment]
     }
 
+    /// `at_leisure` is whether the groups are small, and none waits for the segment.
     pub(super) fn poll(
         &mut self,
         config: &LogConfig,
         stored: &Manifest,
         wanted: u64,
+        at_leisure: bool,
         being_read: impl Fn(u64) -> bool,
     ) -> Option<IoRequest> {
         if self.in_flight {
@@ -106,10 +115,31 @@ impl Segments {
             self.salts.insert(header.number, header.salt);
             let spare = self.spares.pop_front_if(|spare| !being_read(*spare));
             self.steps.extend(preparation(config, header, spare));
+            self.unwritten = 0..if spare.is_none() {
+                config.segment_end()
+            } else {
+                0
+            };
         }
-        let step = self.steps.pop_front()?;
+        let step = self.zeros(at_leisure).or_else(|| self.steps.pop_front())?;
         self.in_flight = true;
         Some(step)
+    }
+
+    fn zeros(&mut self, at_leisure: bool) -> Option<IoRequest> {
+        let Action::Write(file, _) = self.steps.front()?.action else {
+            return None;
+        };
+        let Range { start, end } = self.unwritten;
+        self.unwritten.start = if at_leisure {
+            end.min(start + ZEROS_BYTES)
+        } else {
+            end
+        };
+        (at_leisure && start < end).then(|| {
+            let zeros = Buffer::new((self.unwritten.start - start) as usize);
+            IoRequest::with_buffer(Purpose::Segments, Action::Write(file, start), zeros)
+        })
     }
 
     /// Removals do not wait for a preparation, which may be waiting for the space that they free.

@@ -3,6 +3,7 @@
 //! The client sends its records end to end to one node, which passes them on to the others. Each
 //! writes them durably, and the client hears how far a majority has got.
 
+mod log;
 mod node;
 
 use std::io::Read;

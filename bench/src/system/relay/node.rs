@@ -1,22 +1,18 @@
 //! One node of the relay. One thread receives and passes on, one writes, and one listens to each
 //! follower.
 
-use std::fs::File;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::os::unix::fs::FileExt;
+
 use std::sync::{Arc, Mutex};
 use std::{process, thread};
 
 use anyhow::{Result, bail};
-use rota_storage::SEGMENT_BYTES_DEFAULT;
-use rustix::fs::{FallocateFlags, Mode, OFlags};
-use rustix::io::Errno;
 
 use super::Mark;
+use super::log::{BLOCK_BYTES, Log};
 use crate::control::TICK;
 
-const BLOCK_BYTES: usize = 4096;
 const GROUP_BYTES_MAX: usize = 8 << 20;
 const READ_BYTES: usize = 256 << 10;
 
@@ -50,7 +46,7 @@ pub fn serve_relay(args: &[String]) -> Result<()> {
             quorum.lock().unwrap().note(place, mark)
         });
     }
-    let intake = log.write_on(quorum);
+    let intake = write_on(log, quorum);
     let mut buffer = vec![0; READ_BYTES];
     loop {
         let count = upstream.read(&mut buffer)?;
@@ -151,61 +147,22 @@ impl Intake {
     }
 }
 
-struct Log {
-    file: File,
-    file_bytes: u64,
-    allocated_bytes: u64,
-    at: u64,
-}
-
-impl Log {
-    fn create(path: &str, file_bytes: u64) -> Result<Self> {
-        // Each write passes `O_DSYNC`, as Rota's pass `RWF_DSYNC`.
-        let flags = OFlags::CREATE | OFlags::WRONLY | OFlags::DSYNC;
-        let open = |flags| rustix::fs::open(path, flags, Mode::RUSR | Mode::WUSR);
-        Ok(Self {
-            file: open(flags | OFlags::DIRECT)
-                .or_else(|_| open(flags))?
-                .into(),
-            file_bytes,
-            allocated_bytes: 0,
-            at: 0,
-        })
-    }
-
-    /// Writes, on a new thread, whatever is pushed into the intake that it returns.
-    fn write_on(mut self, quorum: Arc<Mutex<Quorum>>) -> Arc<Intake> {
-        let intake = Arc::new(Intake {
-            group: Mutex::new(Group::new()),
-            changed: std::sync::Condvar::new(),
-        });
-        let (source, mut group) = (Arc::clone(&intake), Group::new());
-        let (mut bytes, mut digest) = (0, super::digest());
-        repeat(move || {
-            source.swap(&mut group);
-            let len = std::mem::take(&mut group.len);
-            self.write(&group.space()[..len.next_multiple_of(BLOCK_BYTES)])?;
-            digest.update(&group.space()[..len]);
-            bytes += len as u64;
-            let checksum = digest.finalize();
-            quorum.lock().unwrap().note(0, Mark { bytes, checksum })
-        });
-        intake
-    }
-
-    fn write(&mut self, blocks: &[u8]) -> Result<()> {
-        if self.at >= self.file_bytes {
-            self.at = 0;
-        }
-        if self.at + blocks.len() as u64 > self.allocated_bytes {
-            let (flags, bytes) = (FallocateFlags::empty(), SEGMENT_BYTES_DEFAULT);
-            match rustix::fs::fallocate(&self.file, flags, self.allocated_bytes, bytes) {
-                Ok(()) | Err(Errno::OPNOTSUPP) => self.allocated_bytes += bytes,
-                Err(error) => return Err(error.into()),
-            }
-        }
-        self.file.write_all_at(blocks, self.at)?;
-        self.at += blocks.len() as u64;
-        Ok(())
-    }
+/// Writes, on a new thread, whatever is pushed into the intake that it returns.
+fn write_on(mut log: Log, quorum: Arc<Mutex<Quorum>>) -> Arc<Intake> {
+    let intake = Arc::new(Intake {
+        group: Mutex::new(Group::new()),
+        changed: std::sync::Condvar::new(),
+    });
+    let (source, mut group) = (Arc::clone(&intake), Group::new());
+    let (mut bytes, mut digest) = (0, super::digest());
+    repeat(move || {
+        source.swap(&mut group);
+        let len = std::mem::take(&mut group.len);
+        log.write(&group.space()[..len.next_multiple_of(BLOCK_BYTES)])?;
+        digest.update(&group.space()[..len]);
+        bytes += len as u64;
+        let checksum = digest.finalize();
+        quorum.lock().unwrap().note(0, Mark { bytes, checksum })
+    });
+    intake
 }
