@@ -76,7 +76,7 @@ pub struct Curve<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub experiment: Option<&'a str>,
     pub size_bytes: usize,
-    /// The load with the most throughput for its latency. Beyond it, latency grows the faster.
+    /// The load up to the peak with the most throughput for its latency. Beyond it, latency grows the faster.
     pub knee: Load,
     /// The load with the most throughput.
     pub peak: Load,
@@ -89,18 +89,22 @@ impl<'a> Curve<'a> {
         let loads = grouped(runs, |run| run.settings.load);
         let mut points: Vec<_> = loads.into_iter().map(Point::new).collect();
         points.sort_by_key(|point| point.load);
-        let best = |merit: fn(&Point) -> f64| {
+        let best = |most: Option<Load>, merit: fn(&Point) -> f64| {
             let best = points
                 .iter()
+                .filter(|point| most.is_none_or(|most| point.load <= most))
                 .max_by(|one, other| merit(one).total_cmp(&merit(other)));
             best.expect("a point").load
         };
+        let peak = best(None, |point| point.ops_per_sec.median);
         Self {
             label: &settings.label,
             experiment: settings.experiment.as_deref(),
             size_bytes: settings.size_bytes,
-            knee: best(|point| ratio(point.ops_per_sec.median, point.p50_us.median)),
-            peak: best(|point| point.ops_per_sec.median),
+            knee: best(Some(peak), |point| {
+                ratio(point.ops_per_sec.median, point.p50_us.median)
+            }),
+            peak,
             points,
         }
     }
@@ -152,6 +156,7 @@ mod tests {
             ("a", 1, 1.0, [10.0, 10.0, 10.0]),
             ("a", 16, 2.0, [90.0, 500.0, 80.0]),
             ("a", 256, 30.0, [100.0, 120.0, 10.0]),
+            ("a", 999, 0.1, [50.0, 50.0, 50.0]),
             ("b", 256, 30.0, [200.0, 360.0, 40.0]),
         ] {
             for (repeat, ops_per_sec) in (1..).zip(each_repeat) {

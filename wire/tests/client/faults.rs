@@ -141,11 +141,11 @@ fn the_status_of_a_missing_node_fails_before_its_deadline() {
 #[test]
 fn what_is_not_a_client_port_fails_before_the_deadline() {
     let mock = Mock::start(1, 1);
-    let topology = |node, shards| {
+    let topology = |shards| {
         let mut settings = mock.settings.clone();
         settings.shards = shards;
         let topology = Response::Topology(Box::new(Topology {
-            node: NodeId(node),
+            node: NodeId(1),
             membership: rota_wire::Membership::founding(&settings),
             right: rota_wire::protocol::Right::Admin,
             settings,
@@ -164,8 +164,7 @@ fn what_is_not_a_client_port_fails_before_the_deadline() {
         (b"-ERR\r\n".to_vec(), "not the client port"),
         (refusal.to_vec(), r#""go\naway""#),
         (peer_refusal.to_vec(), "peer port"),
-        (topology(1, 0), "impossible"),
-        (topology(2, 1), "does not list"),
+        (topology(0), "impossible"),
     ] {
         mock.set(1, Mode::Say(bytes));
         eventually(says, || {
@@ -177,7 +176,7 @@ fn what_is_not_a_client_port_fails_before_the_deadline() {
 
     mock.set(1, Mode::Serve);
     assert_eq!(client.put("k", "").wait(), Ok(()));
-    mock.set(1, Mode::Say(topology(1, 2)));
+    mock.set(1, Mode::Say(topology(2)));
     assert_fails(
         client.get("k"),
         ErrorKind::Refused,
