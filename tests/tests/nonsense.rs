@@ -236,6 +236,13 @@ impl Nonsense<'_> {
                 ask,
                 applied: self.slot(),
             }),
+            6 if self.rng.bool() => PeerBody::Aside(match self.rng.bool() {
+                true => Aside::Call {
+                    at: ask.at,
+                    late: self.rng.bool(),
+                },
+                false => Aside::Present { at: ask.at },
+            }),
             6 => PeerBody::Aside(Aside::LeaseReply {
                 ask,
                 index: self.slot(),

@@ -80,9 +80,10 @@ fn print_summary(file: &Path, summary: &Summary, json: bool) -> Result<()> {
         SystemTime::UNIX_EPOCH + Duration::from_millis(summary.taken_ms.min(253_402_300_000_000)),
     );
     if json {
-        return output::print(
-            json!({ "cluster": settings.name, "taken": taken.to_string(), "shards": settings.shards, "keys": keys, "streams": streams, "records": records }),
-        );
+        return output::print(json!({
+            "cluster": settings.name, "taken": taken.to_string(), "shards": settings.shards,
+            "keys": keys, "streams": streams, "records": records,
+        }));
     }
     let counts = [(*keys, "key"), (*streams, "stream"), (*records, "record")]
         .map(|(count, noun)| output::count(count, noun));
@@ -182,10 +183,14 @@ fn describe_json(
 ) -> Value {
     let shards = (0..).zip(shards).map(|(id, shard): (u16, _)| match shard {
         Ok((status, records)) => json!({
-            "shard": id, "fault": fault(shard), "voters": Value::from_iter(voters(status)), "applied_slots": status.applied_slots,
+            "shard": id, "fault": fault(shard), "voters": Value::from_iter(voters(status)),
+            "applied_slots": status.applied_slots,
             "records": records, "memory_bytes": status.memory_bytes, "disk_bytes": status.disk_bytes,
         }),
         Err(_) => json!({ "shard": id, "fault": fault(shard) }),
     });
-    json!({ "cluster": settings.name, "node": node.0, "protocol": settings.protocol.to_string(), "reads": settings.reads.to_string(), "shards": Value::from_iter(shards) })
+    json!({
+        "cluster": settings.name, "node": node.0, "protocol": settings.protocol.to_string(),
+        "reads": settings.reads.to_string(), "shards": Value::from_iter(shards),
+    })
 }

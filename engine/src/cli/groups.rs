@@ -159,7 +159,12 @@ impl List {
         let groups = groups.with_context(|| format!("there is no stream {stream:?}"))?;
         let name = |group: &GroupInfo| String::from_utf8_lossy(&group.name).into_owned();
         if self.client.json {
-            let describe = |group: &GroupInfo| json!({ "name": name(group), "next_offset": group.next.0, "pending": group.pending, "consumers": group.consumers });
+            let describe = |group: &GroupInfo| {
+                json!({
+                    "name": name(group), "next_offset": group.next.0,
+                    "pending": group.pending, "consumers": group.consumers,
+                })
+            };
             return output::print(
                 json!({ "stream": stream, "groups": Value::from_iter(groups.iter().map(describe)) }),
             );

@@ -239,7 +239,10 @@ fn list(args: &ClientArgs) -> Result<()> {
     let removed = all[0].removed.iter().map(|id| id.0);
     if args.json {
         let members = rows.map(|(member, role, client_address, reachable)| {
-            json!({ "id": member.id.0, "role": role, "peer_address": member.peer_address, "client_address": client_address, "reachable": reachable })
+            json!({
+                "id": member.id.0, "role": role, "peer_address": member.peer_address,
+                "client_address": client_address, "reachable": reachable,
+            })
         });
         return output::print(
             json!({ "members": Value::from_iter(members), "removed": Value::from_iter(removed) }),
@@ -270,10 +273,16 @@ impl Join {
         ensure!(
             !all.iter()
                 .any(|membership| membership.is_voter(id) || membership.removed.contains(&id)),
-            "node {id} has been a member, and a new directory knows nothing of its votes; remove it if that has not been done, and add a node with a new id"
+            "node {id} has been a member, and a new directory knows nothing of its votes; \
+             remove it if that has not been done, and add a node with a new id"
         );
         let member = all[0].joining.as_ref().filter(|member| member.id == id);
-        let member = member.with_context(|| format!("node {id} has not been added; run `rota member add --id {id} --peer HOST:PORT` first"))?;
+        let member = member.with_context(|| {
+            format!(
+                "node {id} has not been added; \
+                 run `rota member add --id {id} --peer HOST:PORT` first"
+            )
+        })?;
         let settings = &reports.cluster.settings;
         runtime::join(&self.data_dir, member, settings, &all[0].voters)?;
         let words = format!(

@@ -5,6 +5,7 @@ use std::time::Duration;
 use rota_wire::NodeId;
 use rota_wire::protocol::{Aside, LaneId, LaneMessage, Round, Term};
 
+use super::participant::Reach;
 use super::{Change, Group, Optimisation, Tuning};
 
 /// A lane's message to one node.
@@ -69,6 +70,7 @@ pub(super) struct Context<'a> {
     pub tuning: &'a Tuning,
     /// This lane's share of the window.
     pub window_bytes: usize,
+    pub reach: Reach,
     /// Whether this node has no room for more of the lane's entries.
     pub congested: bool,
     pub disk: Health,

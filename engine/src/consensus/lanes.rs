@@ -10,7 +10,7 @@ use rota_wire::{NodeId, Protocol, Reads};
 use super::context::Context;
 use super::cores::{Core, MultiPaxos, Raft, RaftStar};
 use super::leases::QuorumLeases;
-use super::participant::Participant;
+use super::participant::{Participant, Reach};
 use super::turns::Turns;
 use super::{
     Change, Deferred, Effect, Group, Health, LaneLog, LaneMark, LaneOutline, Optimisation, Order,
@@ -292,6 +292,12 @@ impl Lanes {
         self.optimisations.owner(lane)
     }
 
+    /// Whether this node owns a lane, and has yet to get it back although it wants to.
+    pub fn awaits_turns(&self, now: Duration) -> bool {
+        let lost = |lane| self.owner(lane) == Some(self.group.me) && !self.state(lane).leads;
+        self.ids().any(lost) && !self.optimisations.stands_aside(now)
+    }
+
     /// The term of the lane's leader, if it is live and takes client values.
     pub fn proposer(&self, now: Duration, lane: LaneId) -> Option<Term> {
         let leader = self.leader(now, lane)?;
@@ -435,6 +441,7 @@ impl Lanes {
         self.state(lane).leads
             && !self.ended
             && !self.disk.backlogged
+            && !self.participants[lane.index()].awaits_follower(now, &self.connected, self.reach())
             && self.log(lane).weight_from(self.order.applied(lane)) < self.window_bytes()
             && self
                 .optimisations
@@ -552,6 +559,10 @@ impl Lanes {
         self.ids().filter(move |_| !passive)
     }
 
+    fn reach(&self) -> Reach {
+        Reach::new(&self.tuning, self.participants.len())
+    }
+
     fn window_bytes(&self) -> usize {
         self.tuning.window_bytes / self.participants.len()
     }
@@ -581,6 +592,7 @@ impl Lanes {
             now,
             lane,
             window_bytes: self.window_bytes(),
+            reach: self.reach(),
             congested: self.is_congested(lane),
             disk: self.disk,
             leader_lease: self.reads == Reads::LeaderLease,

@@ -110,6 +110,11 @@ pub trait Optimisation: Debug {
         None
     }
 
+    /// Whether this node leaves a lane that it owns to others on purpose.
+    fn stands_aside(&self, now: Duration) -> bool {
+        false
+    }
+
     /// An extra condition on phase 2a of a client value.
     fn may_propose(&self, lane: LaneId, situation: &Situation<'_>) -> bool {
         true
@@ -163,6 +168,10 @@ impl Optimisation for Vec<Box<dyn Optimisation>> {
 
     fn owner(&self, lane: LaneId) -> Option<NodeId> {
         self.iter().find_map(|each| each.owner(lane))
+    }
+
+    fn stands_aside(&self, now: Duration) -> bool {
+        self.iter().any(|each| each.stands_aside(now))
     }
 
     fn may_propose(&self, lane: LaneId, situation: &Situation<'_>) -> bool {

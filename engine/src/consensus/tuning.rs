@@ -9,6 +9,8 @@ use std::time::Duration;
 pub struct Tuning {
     /// How often a replica speaks when it has nothing to say, and how soon it asks again.
     pub heartbeat: Duration,
+    /// The same, while all is well and nothing is being written.
+    pub resting_heartbeat: Duration,
     /// How long a lane may be silent, or hold up the log, before another node takes it.
     pub election_timeout: Duration,
     /// How long a lease binds its grantor. It must be the same on every node.
@@ -23,6 +25,10 @@ pub struct Tuning {
     pub chunk_bytes: usize,
     /// How far ahead of use an owner reserves its turns, and a recovery leader revokes them.
     pub reserve_rounds: u64,
+    /// How long after its last write an owner starts to give up its turns ahead of time, if it does.
+    pub idle_after: Option<Duration>,
+    /// How often an owner that writes times its peers, if it looks for late ones.
+    pub roll_call: Option<Duration>,
     /// How much the log grows between snapshots, unless the state is larger.
     pub snapshot_bytes: u64,
     /// How soon a log that grows slowly gets a snapshot all the same.
@@ -39,6 +45,7 @@ impl Default for Tuning {
     fn default() -> Self {
         Self {
             heartbeat: Duration::from_millis(50),
+            resting_heartbeat: Duration::from_millis(200),
             election_timeout: Duration::from_millis(500),
             lease: Duration::from_secs(2),
             window_bytes: 12 << 20,
@@ -46,6 +53,8 @@ impl Default for Tuning {
             intake_bytes: 8 << 20,
             chunk_bytes: 1 << 20,
             reserve_rounds: 1 << 20,
+            idle_after: Some(Duration::from_millis(100)),
+            roll_call: Some(Duration::from_millis(100)),
             snapshot_bytes: 32 << 20,
             snapshot_interval: Duration::from_secs(10),
             index_extents: 1 << 15,

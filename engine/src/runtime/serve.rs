@@ -92,6 +92,8 @@ impl ServeOptions {
             );
             tuning.election_timeout = timeout;
             tuning.heartbeat = tuning.heartbeat.min(timeout / 4);
+            tuning.resting_heartbeat = tuning.resting_heartbeat.min(timeout * 2 / 5);
+            tuning.roll_call = tuning.roll_call.min(Some(timeout / 4));
         }
         Ok(tuning)
     }

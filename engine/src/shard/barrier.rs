@@ -153,6 +153,10 @@ impl Barriers {
         }
     }
 
+    pub fn is_asking(&self) -> bool {
+        self.asking.is_some()
+    }
+
     pub fn ask_everyone(&self, links: &mut Links) {
         if self.asking.is_some() {
             links.broadcast(&PeerBody::ReadIndex {

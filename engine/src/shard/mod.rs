@@ -41,7 +41,7 @@ use rota_storage::{IoCompletion, IoRequest, Recovery};
 use rota_wire::NodeId;
 use rota_wire::protocol::{
     Batch, Command, Entry, ExportAsk, Exported, LaneId, LaneMessage, MemberChange, Motion, Origin,
-    Outcome, PeerBody, PeerMessage, Response, Slot, Standing, Verdict,
+    Outcome, PeerBody, PeerMessage, Progress, Response, Slot, Standing, Verdict,
 };
 
 use self::agreement::Agreement;
@@ -102,6 +102,8 @@ pub struct Shard {
     agreement: Agreement,
     clocks: Clocks,
     heartbeat_due: Duration,
+    /// When it last had anything to do for a client.
+    active: Duration,
     pace: Pace,
     /// When these lanes started, and until when they wait for peers once they have ended.
     started: Duration,
@@ -183,6 +185,7 @@ impl Shard {
             upkeep: Upkeep::new(now.monotonic, history, scrubbed, rng.u64(..)),
             gateway: Gateway::new(config.shard, rng.u64(..)),
             exports: Exports::default(),
+            active: now.monotonic,
             pace: Pace::default(),
             started: now.monotonic,
             linger_until: Duration::ZERO,
@@ -221,6 +224,9 @@ impl Shard {
         }
         let now = now.monotonic;
         if epoch == self.epoch() {
+            if horizon > self.lanes.horizon() {
+                self.active = now;
+            }
             self.lanes.observe(horizon);
         }
         match body {
@@ -315,13 +321,14 @@ impl Shard {
             let reason = "Redis commands must come in the Redis protocol".into();
             return self.links.dismiss(client, Response::Refused(reason));
         }
-        let mut names = batch.commands().map(|command| command.name());
-        if let Some(name) = names.find(|name| settings.shard_of(name) != *shard) {
+        if settings.shards > 1
+            && let Some(name) = batch.names().find(|name| settings.shard_of(name) != *shard)
+        {
             let (name, home) = (String::from_utf8_lossy(name), settings.shard_of(name));
             let reason = format!("{name:?} belongs to shard {home}, and this is shard {shard}");
             return self.links.dismiss(client, Response::Refused(reason));
         }
-        drop(names);
+
         let now = now.monotonic;
         match batch.origin() {
             Origin::Query { id } => {
@@ -520,7 +527,14 @@ impl Shard {
     fn run(&mut self, now: Now) -> Result<(), ShardError> {
         self.enter_if_due(now, false);
         let (time, tuning) = (now.monotonic, &self.config.tuning);
-        let news = (self.space).update(time, &self.group, tuning, &mut self.journal, &self.links);
+        let news = (self.space).update(
+            time,
+            &self.group,
+            tuning,
+            &mut self.journal,
+            &self.links,
+            self.applier.slots,
+        );
         let mut disk = self.journal.health(time);
         let aside = self.space.sits_out;
         (disk.backlogged, disk.stalled) = (disk.backlogged || aside, disk.stalled || aside);
@@ -561,9 +575,30 @@ impl Shard {
         }
         self.reply_early(time);
         self.serve(now, beat);
+        self.note_activity(time);
         self.journal.flush(time, &self.lanes);
         self.lanes.trim();
         Ok(())
+    }
+
+    /// Ends a rest at once, since the heartbeat also repeats whatever was lost.
+    fn note_activity(&mut self, now: Duration) {
+        let waits = !self.writes.is_empty()
+            || self.barriers.is_asking()
+            || self.lanes.horizon() >= Some(self.lanes.frontier());
+        if waits || self.active == now {
+            self.active = now;
+            self.heartbeat_due = self.heartbeat_due.min(now + self.config.tuning.heartbeat);
+        }
+    }
+
+    fn is_resting(&self, now: Duration) -> bool {
+        let level = |(_, peer): (_, &Progress)| {
+            peer.state.slots == self.applier.slots && peer.standing == Standing::Sound
+        };
+        now >= self.active + 2 * self.config.tuning.election_timeout
+            && self.links.reports(now).all(level)
+            && self.unready(now).is_none()
     }
 
     fn heartbeat(&mut self, now: Now) {
@@ -574,7 +609,12 @@ impl Shard {
         } else {
             1
         };
-        self.heartbeat_due = now + self.config.tuning.heartbeat / hurry;
+        let interval = if self.is_resting(now) {
+            self.config.tuning.resting_heartbeat
+        } else {
+            self.config.tuning.heartbeat
+        };
+        self.heartbeat_due = now + interval / hurry;
         self.note_pace(now);
         self.promote_if_due(now);
         for peer in self.group.peers() {

@@ -82,7 +82,7 @@ impl Shard {
 
     /// Why no other node should be stopped now, if that is so.
     pub(super) fn unready(&self, now: Duration) -> Option<&'static str> {
-        let (lanes, me) = (&self.lanes, self.config.node);
+        let lanes = &self.lanes;
         let health = self.journal.health(now);
         let leases = matches!(
             self.config.settings.reads,
@@ -112,12 +112,7 @@ impl Shard {
                 lanes.ids().any(|lane| lanes.leader(now, lane).is_none()),
                 "it hears no leader",
             ),
-            (
-                lanes
-                    .ids()
-                    .any(|lane| lanes.owner(lane) == Some(me) && !lanes.state(lane).leads),
-                "it does not have its turns back",
-            ),
+            (lanes.awaits_turns(now), "it does not have its turns back"),
             // Until then it takes every node for a holder, or votes for nobody.
             (
                 leases && now < self.started + self.config.tuning.lease,

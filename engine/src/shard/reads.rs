@@ -292,7 +292,12 @@ impl Reads {
     /// within one frame.
     fn run(&self, client: ClientId, query: &mut Query, parts: &mut Parts<'_>) -> Served {
         let mut answer = AnswerBuilder::default();
-        for command in query.batch.commands().skip(query.done) {
+        let (mut names, store) = (
+            query.batch.names().skip(query.done),
+            parts.applier.machine().built_in(),
+        );
+        for (place, command) in query.batch.commands().skip(query.done).enumerate() {
+            store.inspect(|store| store.look_ahead(place, &mut names));
             let waits = matches!(command, Command::Read { wait: true, .. })
                 && parts.now.monotonic < query.wait_until;
             match parts.machine().query(state::Query(&command)).0 {

@@ -3,7 +3,7 @@
 //! | full | the full nodes | clients' writes that would add data |
 //! | --- | --- | --- |
 //! | a minority, while the rest are up | sit out: take no entries, and send their clients on | go on |
-//! | more | take part, in the space that they had reserved | are refused. Reads, trims and deletes go on |
+//! | more | take part, in the space that they had reserved, unless they cannot catch up and a majority is ahead | are refused. Reads, trims and deletes go on |
 
 use std::time::Duration;
 
@@ -42,6 +42,7 @@ impl Space {
         tuning: &Tuning,
         journal: &mut Journal,
         links: &Links,
+        applied_slots: u64,
     ) -> bool {
         let full = journal.log.full();
         let own_changed = std::mem::replace(&mut self.own_full, full.is_some()) != full.is_some();
@@ -69,7 +70,12 @@ impl Space {
         };
         let with_room =
             peers(false) + usize::from(!self.full && group.place_of(group.me).is_some());
-        self.sits_out = self.full && with_room >= group.majority();
+        // What it accepts and cannot apply would pin one segment after another. The majority that is furthest never sits out.
+        let ahead = links
+            .voters_reports(now)
+            .filter(|(_, peer)| peer.state.slots > applied_slots);
+        let dispensable = self.stranded && ahead.count() >= group.majority();
+        self.sits_out = self.full && (with_room >= group.majority() || dispensable);
         self.refuses = with_room < group.majority() && (self.full || peers(true) > 0);
         let log_bytes = journal.log.bytes_after(None);
         if !self.refuses || now >= self.ration.0 {
@@ -78,6 +84,11 @@ impl Space {
         }
         self.pauses = log_bytes >= self.ration.1;
         changed
+    }
+
+    /// A node that sits out asks for nothing, and so cannot tell whether it is still `too_far_behind`.
+    pub fn note_lag(&mut self, too_far_behind: bool) {
+        self.stranded = self.full && (too_far_behind || (self.stranded && self.sits_out));
     }
 
     pub fn fetched(&mut self, bytes: usize) {

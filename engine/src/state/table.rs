@@ -4,11 +4,14 @@
 //! has reached it is copied out first, so each item is copied once, as it was at the start.
 
 use std::collections::BTreeSet;
+use std::hash::BuildHasher;
+use std::hint::black_box;
 use std::ops::Range;
 use std::sync::Arc;
 
 use foldhash::fast::FixedState;
 use indexmap::IndexMap;
+use indexmap::map::RawEntryApiV1;
 use rota_wire::limits::{NAME_BYTES_MAX, RECORD_BYTES_MAX};
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -26,6 +29,10 @@ const DEADLINE_OVERHEAD_BYTES: usize = 64;
 
 /// The most that a byte of the log can add: a stream with a short name comes from a short command.
 pub(super) const GROWTH_FACTOR_MAX: u64 = 20;
+
+/// How many names [`Table::warm`] takes, and the size below which a table is in the cache anyway.
+pub(crate) const WARMED_NAMES: usize = 64;
+const CACHED_ROWS_MAX: usize = 2048;
 
 #[derive(Debug)]
 pub(crate) enum Item {
@@ -176,6 +183,32 @@ impl Table {
     /// A place, which is good until the next removal.
     pub fn find(&self, name: &[u8]) -> Option<usize> {
         self.rows.get_index_of(name)
+    }
+
+    /// Brings the rows of the next names into the processor's cache. A lookup is a chain of misses, each
+    /// waiting for the last. Taking one link of every chain in a tight loop lets them overlap.
+    pub fn warm<'a>(&self, names: impl ExactSizeIterator<Item = &'a [u8]>) {
+        if self.rows.len() <= CACHED_ROWS_MAX || names.len() == 1 {
+            return;
+        }
+        let hashes: SmallVec<[u64; WARMED_NAMES]> = names
+            .map(|name| self.rows.hasher().hash_one(name))
+            .collect();
+        // The first candidate is nearly always the one, and comparing would wait for its row.
+        let candidate = |&hash| self.rows.raw_entry_v1().from_hash(hash, |_| true);
+        let rows: SmallVec<[_; WARMED_NAMES]> = hashes.iter().filter_map(candidate).collect();
+        black_box(rows.iter().fold(0, |sum, (name, row)| {
+            sum ^ name.len() as u64 ^ row.hash ^ row.snapshot
+        }));
+        let bytes = |(name, row): &(&SmallVec<[u8; 24]>, &Row)| match &row.item {
+            Item::Key(value) => {
+                name.last().unwrap_or(&0)
+                    ^ value.first().unwrap_or(&0)
+                    ^ Arc::strong_count(value) as u8
+            }
+            Item::Stream(stream) => name.last().unwrap_or(&0) ^ stream.end.0 as u8,
+        };
+        black_box(rows.iter().map(bytes).fold(0, |sum, byte| sum ^ byte));
     }
 
     pub fn at(&self, place: usize) -> (&[u8], &Row) {

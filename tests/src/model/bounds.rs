@@ -100,6 +100,8 @@ pub struct Bounds {
     pub faulty: &'static [u16],
     /// How far ahead an owner reserves its turns, and a recovery leader revokes them.
     pub reserve_rounds: u64,
+    /// Whether an owner with no value waiting gives up its turns ahead of time.
+    pub skips_ahead: bool,
     /// What becomes of messages from earlier terms.
     pub stale: Stale,
     /// Whether the messages of every lane but the first arrive at once.
@@ -132,6 +134,7 @@ impl Bounds {
             writers: &[],
             faulty: &[],
             reserve_rounds: 1,
+            skips_ahead: false,
             stale: Stale::Dropped,
             one_lane: false,
             trims: false,
@@ -216,6 +219,7 @@ impl fmt::Display for Bounds {
             (self.stale == Stale::Kept, "stale messages kept"),
             (self.stale == Stale::Dropped, "stale messages dropped"),
             (self.stale == Stale::Sorted, "terms sorted"),
+            (self.skips_ahead, "idle owners skip ahead"),
             (self.one_lane, "one lane searched"),
             (self.trims, "logs trimmed"),
             (self.refinement, "refinement checked"),

@@ -88,6 +88,9 @@ impl Memory {
         tuning.election_timeout = Duration::from_secs(3600);
         tuning.chunk_bytes = 1;
         tuning.reserve_rounds = bounds.reserve_rounds;
+        tuning.idle_after = bounds.skips_ahead.then_some(Duration::ZERO);
+        // All that a roll call does is start or withhold a campaign, and a search tries both at every step.
+        tuning.roll_call = None;
         if bounds.trims {
             tuning.cache_bytes = 0;
         }

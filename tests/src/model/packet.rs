@@ -84,6 +84,7 @@ impl fmt::Display for Packet {
                 None => write!(f, "answer to {:?}, with no lease", ask.at),
             },
             Body::Aside(_, Aside::LeaseRelease { .. }) => write!(f, "release of its leases"),
+            Body::Aside(_, Aside::Call { .. } | Aside::Present { .. }) => write!(f, "roll call"),
             Body::Progress(_) => write!(f, "horizon {}", self.horizon.unwrap_or_default()),
         }
     }

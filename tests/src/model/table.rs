@@ -98,6 +98,8 @@ pub const QUICK: &[Bounds] = searches! {
     "mencius-revocation": first_lane(Mencius), { values: 1, elections: 2 };
     "mencius-crash": first_lane(Mencius), { values: 1, elections: 1, crashes: 1, stalls: 1 },
         faulty: &[1], candidates: &[1], refinement: true;
+    "mencius-idle": first_lane(Mencius), { values: 2, elections: 1 },
+        skips_ahead: true, reserve_rounds: 4, writers: &[1, 2], candidates: &[2];
     "mencius-lease-begins": lease_begins(Mencius), { values: 1 }, writers: &[2];
     "mencius-lease-revocation": lease_ends(Mencius), { values: 1, elections: 1 },
         one_lane: true, times_ms: &[];
@@ -133,6 +135,8 @@ pub const DEEP: &[Bounds] = searches! {
         reserve_rounds: 2, refinement: true;
     "deep-mencius-crash": first_lane(Mencius), { values: 2, elections: 1, crashes: 1, stalls: 1 },
         faulty: &[1], candidates: &[1];
+    "deep-mencius-idle-crash": first_lane(Mencius), { values: 2, elections: 1, crashes: 1, stalls: 1 },
+        skips_ahead: true, reserve_rounds: 4, writers: &[1, 2], faulty: &[1], candidates: &[1];
     "deep-mencius-leases": lease_ends(Mencius), { values: 1, elections: 1 }, one_lane: true;
 
     "deep-paxos-mencius-crash": first_lane(PaxosMencius), { values: 1, elections: 1, crashes: 1, stalls: 1 },

@@ -16,6 +16,10 @@ pub(super) fn setups(mut line: Line<'_>) -> Result<Vec<Setup>> {
     tuning.window_bytes = line.option("window")?.unwrap_or(tuning.window_bytes);
     tuning.reserve_rounds = line.option("reserve")?.unwrap_or(100);
     tuning.snapshot_bytes = line.option("snapshot")?.unwrap_or(tuning.snapshot_bytes);
+    if !line.option("adaptive")?.unwrap_or(false) {
+        (tuning.idle_after, tuning.roll_call) = (None, None);
+        tuning.resting_heartbeat = tuning.heartbeat;
+    }
     let seed = line.option("seed")?.unwrap_or(0);
     let segment_bytes = line.option("segment")?.unwrap_or(1 << 20);
     let nodes = line.option("nodes")?.unwrap_or(3);

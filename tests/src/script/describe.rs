@@ -142,6 +142,8 @@ pub(super) fn message(message: &PeerMessage) -> String {
         PeerBody::Forward { batches, .. } => {
             format!("forward {}", list(batches.iter().map(batch), " "))
         }
+        PeerBody::Aside(Aside::Call { .. }) => "present?".into(),
+        PeerBody::Aside(Aside::Present { .. }) => "present".into(),
         PeerBody::Aside(Aside::LeaseRelease { .. }) => "release".into(),
         PeerBody::Aside(Aside::LeaseAsk { .. }) => "lease?".into(),
         PeerBody::Aside(Aside::LeaseReply { index, .. }) => {

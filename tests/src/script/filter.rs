@@ -23,6 +23,7 @@ pub(super) enum Kind {
     LeaseAsk,
     Lease,
     Recall,
+    RollCall,
     Transfer,
 }
 
@@ -50,6 +51,7 @@ impl Kind {
             PeerBody::ReadIndex { .. } | PeerBody::ReadIndexReply { .. } => Self::ReadIndex,
             PeerBody::Aside(Aside::LeaseAsk { .. } | Aside::LeaseRelease { .. }) => Self::LeaseAsk,
             PeerBody::Aside(Aside::LeaseReply { .. }) => Self::Lease,
+            PeerBody::Aside(Aside::Call { .. } | Aside::Present { .. }) => Self::RollCall,
         }
     }
 }
@@ -71,6 +73,7 @@ impl FromStr for Kind {
             "lease-ask" => Self::LeaseAsk,
             "lease" => Self::Lease,
             "recall" => Self::Recall,
+            "roll-call" => Self::RollCall,
             "transfer" => Self::Transfer,
             _ => return Err(()),
         })

@@ -6,14 +6,15 @@
 //!
 //! | line | what it does |
 //! | --- | --- |
-//! | `cluster nodes=3 protocol=P reads=R` | starts a cluster, elects its leaders and opens a client's session at each node. It takes `chunk=`, `cache=`, `window=`, `segment=` and `snapshot=` in bytes, `seed=`, `reserve=` in rounds (100 unless given), `drift=true` for slow clocks on odd nodes and fast ones on even nodes, and `refinement=true` to check every step against Paxos |
+//! | `cluster nodes=3 protocol=P reads=R` | starts a cluster, elects its leaders and opens a client's session at each node. It takes `chunk=`, `cache=`, `window=`, `segment=` and `snapshot=` in bytes, `seed=`, `reserve=` in rounds (100 unless given), `adaptive=true` for idle owners that skip ahead, late ones that lose their turns and slower heartbeats at rest, `drift=true` for slow clocks on odd nodes and fast ones on even nodes, and `refinement=true` to check every step against Paxos |
 //! | `append node=N STREAM "a" "b"`, `put node=N KEY "v"`, `get node=N KEY`, `read node=N STREAM`, `trim node=N STREAM 5`, `retain node=N STREAM bytes=B` or `age=MS` | a call through node N, by that node's client or by `client=C`, which moves there and resends. Its reply is printed when it comes. `size=` pads each record with spaces |
 //! | `connect client=C node=N`, `disconnect client=C` | moves a client, or hangs up so that no node resends for it |
 //! | `deliver F`, `drop F` | delivers or loses the messages now in flight, or the oldest `count=` of them |
 //! | `reverse F` | makes such messages overtake one another |
 //! | `cut F`, `hold F` | from now on loses such messages, or keeps them in flight. A hold overrules a cut |
+//! | `delay F 200` | from now on sends such messages so many milliseconds late |
 //! | `partition 1,2 3` | loses all messages between the groups, in place of any earlier partition |
-//! | `heal`, `heal F` | ends every cut, hold and partition, or the cut or hold that was made with F |
+//! | `heal`, `heal F` | ends every cut, hold, delay and partition, or the cut or hold that was made with F |
 //! | `settle F` | delivers such messages, and those that follow from them, while the clock stands still |
 //! | `wait 500` | lets so many milliseconds pass, settling all the while |
 //! | `await 500` | the same, but only until every connected client, or `client=C`, has all its replies. It fails if they take longer |
@@ -24,7 +25,7 @@
 //! | `logs node=N lane=L`, `leaders node=N`, `messages F` | prints |
 //!
 //! A filter `F` is any of `from=`, `to=`, `lane=` and `kind=`. The kinds are `election`, `append`, `ack`,
-//! `refusal`, `fetch`, `chosen`, `forward`, `progress`, `read-index`, `lease-ask`, `lease`, `recall` and `transfer`. Each of
+//! `refusal`, `fetch`, `chosen`, `forward`, `progress`, `read-index`, `lease-ask`, `lease`, `recall`, `roll-call` and `transfer`. Each of
 //! those options, `node=` and `protocol=` takes a list such as `1,3`, and means all when left out.
 //! `reads=` takes a list too. The script runs once for each valid pair of protocol and read mode.
 //!

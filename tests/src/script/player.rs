@@ -64,7 +64,7 @@ impl Player {
                 self.stage.world.disconnect(client);
             }
             "partition" => self.partition(&mut line)?,
-            "deliver" | "drop" | "reverse" | "cut" | "hold" | "heal" | "settle" => {
+            "deliver" | "drop" | "reverse" | "cut" | "hold" | "delay" | "heal" | "settle" => {
                 self.network(&mut line)?
             }
             "logs" | "leaders" | "messages" => self.print(&mut line, output)?,
@@ -178,9 +178,10 @@ impl Player {
             }
             "cut" => stage.cuts.push(filter),
             "hold" => stage.holds.push(filter),
+            "delay" => stage.delays.push((filter, milliseconds(line)?)),
             "settle" => stage.settle_only(&filter)?,
             _ if filter == Filter::default() => {
-                (stage.cuts, stage.holds, stage.groups) = Default::default()
+                (stage.cuts, stage.holds, stage.delays, stage.groups) = Default::default()
             }
             _ => {
                 let found = stage.cuts.contains(&filter) || stage.holds.contains(&filter);

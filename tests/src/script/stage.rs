@@ -23,6 +23,9 @@ pub struct Stage {
     pub(super) cuts: Vec<Filter>,
     /// Messages that stay in flight when things settle.
     pub(super) holds: Vec<Filter>,
+    /// Messages that leave late, and those that have yet to, with their times.
+    pub(super) delays: Vec<(Filter, Duration)>,
+    delayed: Vec<(Duration, InFlight)>,
     /// The sides of a partition.
     pub(super) groups: Vec<Vec<NodeId>>,
     pub(super) paused: BTreeSet<NodeId>,
@@ -40,6 +43,8 @@ impl Stage {
             in_flight,
             cuts,
             holds,
+            delays: Vec::new(),
+            delayed: Vec::new(),
             groups,
             paused,
             held_disks,
@@ -79,6 +84,9 @@ impl Stage {
     /// Lets every node that runs act, sync its disk and talk with its clients, until only messages
     /// between nodes are left.
     pub fn run_locally(&mut self) -> Result<()> {
+        let (now, healed) = (self.world.now, self.delays.is_empty());
+        let due = self.delayed.extract_if(.., |(at, _)| healed || *at <= now);
+        self.in_flight.extend(due.map(|(_, message)| message));
         let mut busy = true;
         while std::mem::take(&mut busy) {
             for id in self.world.ids().filter(|id| !self.paused.contains(id)) {
@@ -91,9 +99,7 @@ impl Stage {
             }
             for packet in std::mem::take(&mut self.world.sent) {
                 match packet {
-                    Packet::Peer(from, to, message) => {
-                        self.in_flight.push_back((from, to, message))
-                    }
+                    Packet::Peer(from, to, message) => self.send((from, to, message)),
                     with_client => {
                         self.world.deliver(with_client)?;
                         busy = true;
@@ -103,6 +109,17 @@ impl Stage {
         }
         self.take_if(usize::MAX, Self::is_lost);
         Ok(())
+    }
+
+    fn send(&mut self, message: InFlight) {
+        match self
+            .delays
+            .iter()
+            .find(|(filter, _)| filter.matches(&message))
+        {
+            Some((_, delay)) => self.delayed.push((self.world.now + *delay, message)),
+            None => self.in_flight.push_back(message),
+        }
     }
 
     /// Takes the oldest `count` matching messages out of the network.

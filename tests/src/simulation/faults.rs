@@ -21,6 +21,7 @@ enum Fault {
     Blackout,
     Partition,
     Pause,
+    Late,
     HungDisk,
     Reconnection,
     Campaign,
@@ -29,12 +30,13 @@ enum Fault {
 }
 
 /// Each fault's usual share.
-const WEIGHTS: [(Fault, usize); 8] = [
+const WEIGHTS: [(Fault, usize); 9] = [
     (Fault::Crash, 4),
     (Fault::Restart, 4),
     (Fault::Blackout, 1),
     (Fault::Partition, 8),
     (Fault::Pause, 2),
+    (Fault::Late, 2),
     (Fault::HungDisk, 2),
     (Fault::Reconnection, 1),
     (Fault::Campaign, 6),
@@ -150,6 +152,12 @@ impl Faults {
                 let paused = &mut weather.paused[node];
                 *paused = until.max(*paused);
                 format!("node {node} is paused until {paused:?}")
+            }
+            (Fault::Late, _) => {
+                let (until, lateness) =
+                    (until + timeout * 2, timeout / 2 + up_to(rng, timeout / 2));
+                weather.late[node] = (until, lateness);
+                format!("node {node} is {lateness:?} late until {until:?}")
             }
             (Fault::HungDisk, _) => {
                 weather.disk_hung[node] = until;

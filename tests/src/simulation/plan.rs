@@ -83,6 +83,11 @@ impl Plan {
         tuning.window_bytes = pick(rng, &[2_000, 20_000, 1 << 20]);
         tuning.cache_bytes = pick(rng, &[0, 3_000, 1 << 20]);
         tuning.reserve_rounds = pick(rng, &[2, 16, 1 << 20]);
+        tuning.idle_after = rng
+            .choice([Duration::ZERO, timeout / 5, timeout])
+            .filter(|_| rng.u32(..5) > 0);
+        tuning.resting_heartbeat = timeout * 2 / 5;
+        tuning.roll_call = Some(timeout / pick(rng, &[2, 4]));
         // Consecutive seeds go through the combinations in turn.
         let combinations: Vec<_> = Protocol::combinations().collect();
         let (protocol, reads) = combinations[(seed % combinations.len() as u64) as usize];

@@ -30,6 +30,8 @@ pub(super) struct Weather {
     /// Processes that do not run, and disks that complete nothing, until these times.
     pub paused: ByNode<Duration>,
     pub disk_hung: ByNode<Duration>,
+    /// Nodes whose messages to their peers are late: until when, and by how much.
+    pub late: ByNode<(Duration, Duration)>,
     pub lossy: bool,
 }
 
@@ -197,6 +199,10 @@ impl Schedule {
                     let timeout = self.plan.setup.tuning.election_timeout;
                     let late = up_to(&mut self.rng, timeout * LATENESS_MAX);
                     self.events.push(now + late, Event::Arrival(packet.clone()));
+                }
+                let (until, lateness) = self.weather.late[from];
+                if self.weather.lossy && now < until {
+                    arrival += lateness;
                 }
                 (from, to, !(self.weather.lossy && self.plan.reorder))
             }

@@ -7,6 +7,7 @@
 mod clients;
 mod crashes;
 mod damage;
+mod lateness;
 mod members;
 mod partitions;
 mod reads;

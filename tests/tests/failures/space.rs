@@ -79,7 +79,7 @@ fn a_full_minority_sits_out_and_rejoins_when_there_is_room() {
     for blocks in 0..8 {
         on_each(
             &format!(
-                "{SMALL} protocol={}",
+                "{SMALL} {IN_PROPORTION} protocol={}",
                 ["mencius", "raft", "multi-paxos", "raft-star"][blocks % 4]
             ),
             |cluster| {

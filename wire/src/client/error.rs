@@ -107,7 +107,8 @@ impl Error {
                 format!("the stream's next offset is {next}, not the expected one"),
             ),
             Failure::Unsupported => Self::invalid("that call is not for this cluster's state machine".into()),
-Failure::TooLarge => Self::invalid(format!("the state machine's answer is over the limit of {RECORD_BYTES_MAX} bytes")),
+Failure::TooLarge => Self::invalid(format!("the state machine's answer is over the limit of \
+                 {RECORD_BYTES_MAX} bytes")),
 Failure::NoStream => Self::new(ErrorKind::NoStream, "there is no such stream"),
             Failure::NoGroup => Self::new(ErrorKind::NoGroup, "there is no such consumer group"),
             Failure::TooManyGroups => Self::invalid(format!(

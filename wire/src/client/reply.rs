@@ -40,9 +40,13 @@ impl Reply {
                 }
                 Self::ReadFailed(failure) => Error::from_failure(failure),
                 Self::Written(Outcome::Replied(None)) => {
-let message = format!("the state machine has applied the write, but its reply is over the limit of {REPLY_BYTES_MAX} bytes");
-Error::new(ErrorKind::Protocol, message).with_effect(Effect::Unknown) }
-Self::Written(_) => misfit().with_effect(Effect::Unknown),
+                    let message = format!(
+                        "the state machine has applied the write, but its reply is over \
+                         the limit of {REPLY_BYTES_MAX} bytes"
+                    );
+                    Error::new(ErrorKind::Protocol, message).with_effect(Effect::Unknown)
+                }
+                Self::Written(_) => misfit().with_effect(Effect::Unknown),
                 _ => misfit(),
             }
         })

@@ -8,7 +8,7 @@ use std::fmt;
 use rkyv::rancor::{Failure, Panic};
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::command::Op;
+use super::command::{ArchivedOp, Op};
 use super::{Blob, Command, Records, SessionId, WireError, WriteId};
 use crate::limits::{
     BATCH_BYTES_MAX, BATCH_COMMANDS_MAX, NAME_BYTES_MAX, RECORD_BYTES_MAX, RECORD_OVERHEAD_BYTES,
@@ -109,15 +109,29 @@ impl Batch {
     }
 
     /// The commands, in order. An append costs the same however many records it has.
+    #[inline]
     pub fn commands(&self) -> impl ExactSizeIterator<Item = Command<'_>> {
         let table = self.table();
         let mut items = table.items(self.0.bytes());
         table
             .ops
             .iter()
-            .map(move |op| plain::<Op>(op).command(&mut items))
+            .map(move |op| plain_op(op).command(&mut items))
     }
 
+    /// The commands' names, which cost less than the commands.
+    #[inline]
+    pub fn names(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        let table = self.table();
+        let mut items = table.items(self.0.bytes());
+        table.ops.iter().map(move |op| {
+            let name = items.next().unwrap_or_default();
+            items.split_front(plain_op(op).arguments());
+            name
+        })
+    }
+
+    #[inline]
     #[allow(unsafe_code)]
     fn table(&self) -> &ArchivedTable {
         // SAFETY: a `Batch` is made only by `validate`, which checked these bytes as this type, or by
@@ -154,6 +168,16 @@ where
 {
     let Ok(value) = rkyv::api::low::deserialize(archived);
     value
+}
+
+/// The same, with no call for the commands that come by the thousand.
+#[inline]
+fn plain_op(op: &ArchivedOp) -> Op {
+    match op {
+        ArchivedOp::Put => Op::Put,
+        ArchivedOp::Get => Op::Get,
+        op => plain(op),
+    }
 }
 
 /// rkyv knows nothing of our offsets. The loop has no branch, so that it vectorises.
@@ -201,7 +225,7 @@ fn check_commands(table: &ArchivedTable, bytes: &[u8]) -> Result<(), WireError> 
     }
     let writes = origin.write_id().is_some();
     let (mut items, mut results) = (table.items(bytes), 0);
-    for op in table.ops.iter().map(plain::<Op>) {
+    for op in table.ops.iter().map(plain_op) {
         results += op.results();
         ensure(
             results <= BATCH_COMMANDS_MAX,

@@ -204,6 +204,7 @@ pub enum Command<'a, R = Records<'a>> {
 
 impl<'a, R> Command<'a, R> {
     /// The stream or key.
+    #[inline]
     pub fn name(&self) -> &'a [u8] {
         match *self {
             Self::Append { stream, .. }
@@ -252,6 +253,7 @@ impl<'a> Records<'a> {
     }
 
     /// Splits off the first `count` items, which there must be, in constant time.
+    #[inline]
     pub fn split_front(&mut self, count: usize) -> Self {
         let (ends, rest) = self.ends.split_at(count);
         let front = Self { ends, ..*self };
@@ -266,6 +268,7 @@ impl<'a> Records<'a> {
 impl<'a> Iterator for Records<'a> {
     type Item = &'a [u8];
 
+    #[inline]
     fn next(&mut self) -> Option<&'a [u8]> {
         let (end, rest) = self.ends.split_first()?;
         let start = std::mem::replace(&mut self.start, end.to_native() as usize);
@@ -339,6 +342,7 @@ pub(super) enum Op {
 }
 
 impl Op {
+    #[inline]
     pub(super) fn is_write(self) -> bool {
         !matches!(
             self,
@@ -353,6 +357,7 @@ impl Op {
     }
 
     /// How many results it has.
+    #[inline]
     pub(super) fn results(self) -> usize {
         match self {
             Self::Refused { count } => count.into(),
@@ -361,6 +366,7 @@ impl Op {
     }
 
     /// How many items follow the name.
+    #[inline]
     pub(super) fn arguments(self) -> usize {
         match self {
             Self::Append { records, .. } => records as usize,
@@ -387,6 +393,7 @@ impl Op {
     }
 
     /// Takes this command's items off the front of `items`, which validation found long enough.
+    #[inline(always)]
     pub(super) fn command<'a>(self, items: &mut Records<'a>) -> Command<'a> {
         let name = items.next().expect("a validated command has a name");
         let mut arguments = items.split_front(self.arguments());

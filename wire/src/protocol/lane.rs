@@ -190,7 +190,6 @@ impl LaneMessage {
 
 /// A message of an optimisation's own, outside any lane.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
-#[allow(clippy::enum_variant_names, reason = "only leases have any so far")]
 pub enum Aside {
     /// Asks for a quorum lease.
     LeaseAsk {
@@ -210,6 +209,18 @@ pub enum Aside {
         ask: Ask,
         /// If a lease is granted: the frontier from which it counts.
         index: Option<Slot>,
+    },
+    /// An owner that writes times the receiver.
+    Call {
+        /// The time on the sender's clock.
+        at: Duration,
+        /// Whether it finds the receiver too slow to own turns.
+        late: bool,
+    },
+    /// The answer to a call.
+    Present {
+        /// The call's time.
+        at: Duration,
     },
 }
 

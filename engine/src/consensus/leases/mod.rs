@@ -98,6 +98,7 @@ impl Optimisation for QuorumLeases {
             Aside::LeaseReply { ask, index } => {
                 self.holder.answered(situation.now, place, ask, index)
             }
+            Aside::Call { .. } | Aside::Present { .. } => {}
         }
     }
 

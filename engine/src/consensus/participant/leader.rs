@@ -7,7 +7,7 @@ use rota_wire::NodeId;
 use rota_wire::limits::NODES_MAX;
 use rota_wire::protocol::{Append, Entry, LaneMessage, Note, Round, Term};
 
-use super::replica::Replica;
+use super::replica::{Reach, Replica};
 use super::{Participant, Role};
 use crate::consensus::context::Context;
 use crate::consensus::log::end_of;
@@ -120,7 +120,16 @@ impl Participant {
                 };
                 cx.send(replica.node, self.me.term, LaneMessage::Append(append));
             }
+            replica.count_waiting(cx.now, log, cx.reach);
         }
+    }
+
+    /// Whether this node leads, and holds new values back for a follower that is `connected`.
+    pub fn awaits_follower(&self, now: Duration, connected: &[NodeId], reach: Reach) -> bool {
+        let awaited = |replica: &Replica| {
+            connected.contains(&replica.node) && replica.is_awaited(now, &self.me.log, reach)
+        };
+        matches!(&self.role, Role::Leader(leader) if leader.replicas.iter().any(awaited))
     }
 
     /// The paper's LeaderLearn.

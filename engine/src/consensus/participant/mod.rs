@@ -24,6 +24,7 @@ use self::doubt::Doubt;
 use self::election::{Candidate, Canvass};
 use self::leader::Leader;
 use self::leader_lease::Pledge;
+pub(super) use self::replica::Reach;
 use super::acceptor::Acceptor;
 use super::context::Context;
 use super::cores::Core;

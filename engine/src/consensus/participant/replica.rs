@@ -7,11 +7,34 @@ use std::time::Duration;
 use rota_wire::NodeId;
 use rota_wire::protocol::{Note, Round};
 
-use crate::consensus::{Acceptance, LaneLog};
+use crate::consensus::{Acceptance, LaneLog, Tuning};
 
 /// The most separate runs of acceptances kept for one member. A run that is dropped is acknowledged
 /// again once the holes before it are filled.
 const RUNS_MAX: usize = 64;
+
+/// A leader waits for one follower for at most this share of its time, and this many heartbeats on end.
+const WAITING_ONE_IN: u32 = 6;
+const WAITING_HEARTBEATS_MAX: u32 = 2;
+
+/// How far a follower may be behind, and still be sure to be served from memory.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::consensus) struct Reach {
+    bytes: usize,
+    heartbeat: Duration,
+}
+
+impl Reach {
+    pub fn new(tuning: &Tuning, lanes: usize) -> Self {
+        let spare = (tuning.cache_bytes / lanes).checked_sub(tuning.chunk_bytes);
+        Self {
+            bytes: spare.map_or(usize::MAX, |spare| {
+                spare.saturating_add(tuning.window_bytes / lanes)
+            }),
+            heartbeat: tuning.heartbeat,
+        }
+    }
+}
 
 #[derive(Debug)]
 pub(super) struct Replica {
@@ -31,6 +54,9 @@ pub(super) struct Replica {
     /// Where each unacknowledged message ends, and its weight.
     in_flight: VecDeque<(Round, usize)>,
     in_flight_bytes: usize,
+    /// Since when the leader has waited for it, and when all earlier waiting will have been made up for.
+    awaited_since: Option<Duration>,
+    made_up: Duration,
 }
 
 impl Replica {
@@ -47,11 +73,34 @@ impl Replica {
             accepted: Vec::new(),
             in_flight: VecDeque::new(),
             in_flight_bytes: 0,
+            awaited_since: None,
+            made_up: Duration::ZERO,
         }
     }
 
     pub fn has_room(&self, window_bytes: usize) -> bool {
         self.in_flight_bytes < window_bytes || self.next < self.install_end
+    }
+
+    /// Whether to propose nothing, because what this follower needs next is about to leave memory. It would then
+    /// have to fetch from a disk, and under a full load it would never be back.
+    pub fn is_awaited(&self, now: Duration, log: &LaneLog, reach: Reach) -> bool {
+        let patient =
+            self.made_up < now + reach.heartbeat * WAITING_HEARTBEATS_MAX * WAITING_ONE_IN;
+        patient
+            && self.next >= log.start()
+            && self
+                .in_flight_bytes
+                .saturating_add(log.weight_from(self.next))
+                > reach.bytes
+    }
+
+    /// Charges the time since the last step, if that was spent waiting.
+    pub fn count_waiting(&mut self, now: Duration, log: &LaneLog, reach: Reach) {
+        if let Some(since) = self.awaited_since {
+            self.made_up = self.made_up.max(since) + now.saturating_sub(since) * WAITING_ONE_IN;
+        }
+        self.awaited_since = self.is_awaited(now, log, reach).then_some(now);
     }
 
     pub fn sent(&mut self, end: Round, bytes: usize) {

@@ -14,19 +14,24 @@
 //!   and a later ballot may still put the owner's own old value in their place.
 //! - An owner uses each slot once in its life, even across a crash: see `reservation.rs`.
 //!
-//! `suspicion.rs` says when to revoke a lane, and `comeback.rs` when its owner takes it back.
+//! `idleness.rs` says when to skip ahead of need. `suspicion.rs` and `roll_call.rs` say when to revoke a lane, and
+//! `comeback.rs` when its owner takes it back.
 
 mod comeback;
+mod idleness;
 mod reservation;
+mod roll_call;
 mod suspicion;
 
 use std::time::Duration;
 
 use rota_wire::NodeId;
-use rota_wire::protocol::{Entry, LaneId, Round};
+use rota_wire::protocol::{Aside, Entry, LaneId, Round, Slot};
 
 use self::comeback::Comeback;
+use self::idleness::Idleness;
 use self::reservation::Reservation;
+use self::roll_call::RollCall;
 use self::suspicion::Suspicion;
 use super::{Group, Optimisation, PaxosView, Request, Situation, Tuning};
 
@@ -40,6 +45,8 @@ pub(super) struct Turns {
     reservation: Reservation,
     suspicion: Suspicion,
     comeback: Comeback,
+    idleness: Option<Idleness>,
+    roll_call: Option<RollCall>,
 }
 
 impl Turns {
@@ -54,6 +61,8 @@ impl Turns {
             reservation: Reservation::new(ceiling, tuning.reserve_rounds),
             suspicion: Suspicion::default(),
             comeback: Comeback::new(tuning.election_timeout),
+            idleness: Idleness::new(tuning),
+            roll_call: RollCall::new(group, tuning),
         }
     }
 
@@ -67,7 +76,8 @@ impl Turns {
         if let Some(ceiling) = self.reservation.renew(unused.max(needed)) {
             return Some(Request::Reserve(ceiling));
         }
-        let skip_to = needed.min(fresh.end);
+        let ahead = (self.idleness.as_mut()).and_then(|idleness| idleness.skip_to(own, situation));
+        let skip_to = ahead.unwrap_or(needed).min(fresh.end);
         (unused < skip_to).then(|| Request::Propose(own, Entry::Skip(skip_to - unused)))
     }
 
@@ -86,6 +96,20 @@ impl Turns {
         let patience = self.tuning.election_timeout + self.excused + self.tuning.heartbeat * place;
         (self.suspicion.is_stuck(situation, patience) && !paxos.phase1_succeeded())
             .then_some(Request::Campaign { lane, forced: true })
+    }
+
+    /// A late owner may keep a lane in which nothing of this node's waits for it.
+    fn revoke_late(&mut self, situation: &Situation<'_>) -> Option<Request> {
+        let (lane, now) = (situation.frontier.lane, situation.now);
+        let owner = self.group.members[lane.index()];
+        let turn = self.tuning.heartbeat * 2 * self.group.places_after(owner);
+        let due = situation.paxos(lane).ballot().node == owner
+            && situation.hears_leader(lane)
+            && self
+                .roll_call
+                .as_mut()?
+                .accuses(now, owner, turn, situation.frontier);
+        due.then_some(Request::Campaign { lane, forced: true })
     }
 }
 
@@ -113,6 +137,23 @@ impl Optimisation for Turns {
         Some(lane) == self.own && self.reservation.fresh(situation.reserved).contains(&unused)
     }
 
+    fn accepted(&mut self, slot: Slot, entry: &Entry) {
+        if Some(slot.lane) == self.own && matches!(entry, Entry::Value(_)) {
+            self.idleness.iter_mut().for_each(|it| it.wrote(slot));
+            self.roll_call.iter_mut().for_each(|it| it.wrote(slot));
+        }
+    }
+
+    fn stands_aside(&self, now: Duration) -> bool {
+        (self.roll_call.as_ref()).is_some_and(|roll_call| roll_call.is_told_late(now))
+    }
+
+    fn receive(&mut self, from: NodeId, aside: &Aside, situation: &Situation<'_>) {
+        if let Some(roll_call) = &mut self.roll_call {
+            roll_call.receive(situation.now, from, aside);
+        }
+    }
+
     fn is_executable(&self, entry: &Entry) -> bool {
         matches!(entry, Entry::Skip(_))
     }
@@ -123,6 +164,7 @@ impl Optimisation for Turns {
             situation.paxos(lane).phase1_succeeded(),
         ) {
             (true, true) => self.as_owner(lane, situation),
+            (true, false) if self.stands_aside(situation.now) => None,
             (true, false) => {
                 let forced = self.comeback.attempt(situation)?;
                 Some(Request::Campaign { lane, forced })
@@ -131,6 +173,12 @@ impl Optimisation for Turns {
             (false, false) => None,
         };
         let request = situation.lanes().find_map(in_lane);
-        request.or_else(|| self.revoke(situation))
+        request
+            .or_else(|| self.revoke(situation))
+            .or_else(|| self.revoke_late(situation))
+            .or_else(|| {
+                let (to, aside) = self.roll_call.as_mut()?.next_message(situation.now)?;
+                Some(Request::Send(to, aside))
+            })
     }
 }

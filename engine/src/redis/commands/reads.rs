@@ -190,9 +190,16 @@ type Asked<'a> = (&'a [u8], Stream, Option<EntryId>);
 fn check<'a>(store: &Store, options: &Options<'a>, group: &[u8]) -> Result<Vec<Asked<'a>>> {
     let check = |(key, id): (&'a [u8], &[u8])| {
         let stream = store.get(key).map(as_stream).transpose()?;
-        let stream = stream.filter(|stream| store.groups.get(stream, group).is_some()).ok_or_else(|| {
-            format!("NOGROUP No such key '{}' or consumer group '{}' in XREADGROUP with GROUP option", text(key), text(group))
-        })?;
+        let stream = stream
+            .filter(|stream| store.groups.get(stream, group).is_some())
+            .ok_or_else(|| {
+                format!(
+                    "NOGROUP No such key '{}' or consumer group '{}' \
+                 in XREADGROUP with GROUP option",
+                    text(key),
+                    text(group)
+                )
+            })?;
         let history = match id {
             b">" => None,
             b"$" => {

@@ -48,7 +48,9 @@ pub fn hello(cx: &mut Local<'_>, words: Words<'_>) -> Result {
     ensure(
         cx.profile.right.is_some(),
         error(
-            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO AUTH <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the \
+             HELLO AUTH <user> <pass> option can be used to authenticate the client and \
+             select the RESP protocol version at the same time",
         ),
     )?;
     cx.profile.name = name.unwrap_or_else(|| cx.profile.name.clone());

@@ -70,7 +70,8 @@ fn converse(node: &Node, board: &Board, mut socket: TcpStream) -> io::Result<()>
     socket.set_write_timeout(Some(PATIENCE))?;
     let (length, body) = (body.len(), if only_head { "" } else { &body });
     let response = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: {length}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n{body}"
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
+         Content-Length: {length}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n{body}"
     );
     socket.write_all(response.as_bytes())
 }

@@ -43,9 +43,15 @@ impl Tls {
         let verifier =
             WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build()?;
         // Its peers would find this too, and only this node can say which file is at fault.
-        verifier.verify_client_cert(&chain[0], &chain[1..], UnixTime::now()).with_context(|| {
-            format!("peers would refuse {:?}: it must be valid now, come from an authority in {:?}, and allow both server and client use", files.certificate, files.authorities)
-        })?;
+        verifier
+            .verify_client_cert(&chain[0], &chain[1..], UnixTime::now())
+            .with_context(|| {
+                format!(
+                    "peers would refuse {:?}: it must be valid now, come from an authority \
+                 in {:?}, and allow both server and client use",
+                    files.certificate, files.authorities
+                )
+            })?;
         let server = || {
             ServerConfig::builder_with_provider(provider.clone())
                 .with_safe_default_protocol_versions()

@@ -9,7 +9,7 @@ use super::native::as_stream;
 use super::{Counters, Source, Store};
 use crate::redis::{self, Audience, Replies};
 use crate::state::ledger::Field;
-use crate::state::table::Item;
+use crate::state::table::{Item, WARMED_NAMES};
 use crate::state::{
     Answer, Applied, Blank, Items, Lookup, Query, Snapshot, StateMachine, StreamView, Writes,
 };
@@ -41,7 +41,9 @@ impl Store {
         };
         let (mut audience, mut scratch) = (Audience::new(replies), Vec::new());
         let mut outcomes = Vec::with_capacity(batch.commands().len());
-        for command in batch.commands() {
+        let mut names = batch.names();
+        for (place, command) in batch.commands().enumerate() {
+            self.look_ahead(place, &mut names);
             match command {
                 Command::Refused { count, .. } => {
                     for _ in 0..count {
@@ -67,6 +69,18 @@ impl Store {
             }
         }
         outcomes
+    }
+
+    /// Call it before each command of a batch, with its `place` from 0 and the batch's names. It only saves time.
+    #[inline]
+    pub(crate) fn look_ahead<'a>(
+        &self,
+        place: usize,
+        names: &mut impl ExactSizeIterator<Item = &'a [u8]>,
+    ) {
+        if place.is_multiple_of(WARMED_NAMES) {
+            self.table.warm(names.take(WARMED_NAMES));
+        }
     }
 
     /// The outcome that a write would have after any `earlier_bytes` of commands with other names, if that is

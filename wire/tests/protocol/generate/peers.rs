@@ -187,6 +187,8 @@ pub fn peer_message() -> impl Strategy<Value = PeerMessage> {
         1 => (lane(), round()).prop_map(|(lane, from)| PeerBody::Fetch { lane, from }),
         1 => any::<u64>().prop_map(|nonce| PeerBody::ReadIndex { nonce }),
         1 => (any::<u64>(), slot()).prop_map(|(nonce, leased)| PeerBody::ReadIndexReply { nonce, leased }),
+        1 => (ask(), any::<bool>()).prop_map(|(ask, late)| PeerBody::Aside(Aside::Call { at: ask.at, late })),
+        1 => ask().prop_map(|ask| PeerBody::Aside(Aside::Present { at: ask.at })),
         1 => (ask(), slot()).prop_map(|(ask, applied)| PeerBody::Aside(Aside::LeaseAsk { ask, applied })),
         1 => (ask(), slot()).prop_map(|(ask, index)| PeerBody::Aside(Aside::LeaseReply { ask, index })),
     ];

@@ -1,0 +1,227 @@
+//! Noticing an owner that is alive, and much slower than a majority.
+//!
+//! An owner that has written lately calls its peers, and times their answers. A call queues behind
+//! whatever else a peer has to get through, so the time covers a busy processor as well as a long link.
+//! A peer is judged against the nearest majority, which every write must wait for anyway. So only a minority
+//! can be late, and a load or a distance that slows everybody makes nobody late.
+//!
+//! The calls also tell a late owner that it is, and it leaves its lane alone for as long as they do.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use rota_wire::NodeId;
+use rota_wire::limits::NODES_MAX;
+use rota_wire::protocol::{Aside, Slot};
+
+use crate::consensus::{Group, Tuning};
+
+/// A peer is slow if it takes a heartbeat longer than this many times what a majority does.
+const SLOW_FACTOR: u32 = 4;
+
+/// In election timeouts: how long the calls go on after a write, and how long an answer is remembered.
+const CALLING_TIME: u32 = 20;
+const ANSWER_LIFE: u32 = 2;
+
+#[derive(Debug)]
+pub(super) struct RollCall {
+    interval: Duration,
+    tuning: Tuning,
+    /// How many peers make a majority with this node.
+    needed_peers: usize,
+    peers: Vec<Peer>,
+    /// This node's latest value, and whether that is news.
+    last_value: Option<Slot>,
+    wrote: bool,
+    next_accusation: Duration,
+    calling_until: Duration,
+    next_call: Duration,
+    /// Until when some peer's word stands that this node is late.
+    late_until: Duration,
+    outbox: VecDeque<(NodeId, Aside)>,
+}
+
+#[derive(Debug)]
+struct Peer {
+    node: NodeId,
+    timing: Option<Timing>,
+    slow_since: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Timing {
+    heard: Duration,
+    latest: Duration,
+    mean: Duration,
+}
+
+impl RollCall {
+    pub fn new(group: &Group, tuning: &Tuning) -> Option<Self> {
+        let peer = |node| Peer {
+            node,
+            timing: None,
+            slow_since: None,
+        };
+        Some(Self {
+            interval: tuning.roll_call?,
+            tuning: *tuning,
+            needed_peers: group.majority() - 1,
+            peers: group.peers().map(peer).collect(),
+            last_value: None,
+            wrote: false,
+            next_accusation: Duration::ZERO,
+            calling_until: Duration::ZERO,
+            next_call: Duration::ZERO,
+            late_until: Duration::ZERO,
+            outbox: VecDeque::new(),
+        })
+    }
+
+    pub fn wrote(&mut self, slot: Slot) {
+        (self.last_value, self.wrote) = (self.last_value.max(Some(slot)), true);
+    }
+
+    /// Whether a peer finds this node late.
+    pub fn is_told_late(&self, now: Duration) -> bool {
+        now < self.late_until
+    }
+
+    /// Whether to revoke the lane of `owner`, in which `frontier` is. Others that find the same go first for `turn`.
+    pub fn accuses(
+        &mut self,
+        now: Duration,
+        owner: NodeId,
+        turn: Duration,
+        frontier: Slot,
+    ) -> bool {
+        let due = self.last_value > Some(frontier)
+            && now >= self.next_accusation
+            && self.finds_late(now, owner, turn);
+        if due {
+            self.next_accusation = now + self.tuning.election_timeout;
+        }
+        due
+    }
+
+    /// Whether `node` has been slow for an election timeout, and for `longer`.
+    fn finds_late(&self, now: Duration, node: NodeId, longer: Duration) -> bool {
+        let peer = self.peers.iter().find(|peer| peer.node == node);
+        let since = peer.and_then(|peer| peer.slow_since);
+        since.is_some_and(|since| now >= since + self.tuning.election_timeout + longer)
+    }
+
+    pub fn receive(&mut self, now: Duration, from: NodeId, aside: &Aside) {
+        let Some(peer) = self.peers.iter_mut().find(|peer| peer.node == from) else {
+            return;
+        };
+        match *aside {
+            Aside::Call { at, late } => {
+                if late {
+                    self.late_until = now + self.tuning.election_timeout;
+                }
+                self.outbox.push_back((from, Aside::Present { at }));
+            }
+            Aside::Present { at } if at <= now => {
+                let latest = now - at;
+                let mean = peer.timing.map_or(latest, |it| (it.mean * 3 + latest) / 4);
+                peer.timing = Some(Timing {
+                    heard: now,
+                    latest,
+                    mean,
+                });
+            }
+            _ => {}
+        }
+    }
+
+    pub fn next_message(&mut self, now: Duration) -> Option<(NodeId, Aside)> {
+        if std::mem::take(&mut self.wrote) {
+            self.calling_until = now + self.tuning.election_timeout * CALLING_TIME;
+        }
+        if now >= self.next_call {
+            self.next_call = now + self.interval;
+            self.judge(now);
+            for peer in self.peers.iter().filter(|_| now < self.calling_until) {
+                let late = self.finds_late(now, peer.node, Duration::ZERO);
+                self.outbox
+                    .push_back((peer.node, Aside::Call { at: now, late }));
+            }
+        }
+        self.outbox.pop_front()
+    }
+
+    /// A silent peer is not slow: the election timeout sees to that one.
+    fn judge(&mut self, now: Duration) {
+        let life = self.tuning.election_timeout * ANSWER_LIFE;
+        let mut means = [Duration::MAX; NODES_MAX];
+        for (peer, mean) in self.peers.iter_mut().zip(&mut means) {
+            peer.timing.take_if(|timing| now > timing.heard + life);
+            *mean = peer.timing.map_or(Duration::MAX, |timing| timing.mean);
+        }
+        means.sort_unstable();
+        let usual = means[self.needed_peers.saturating_sub(1)];
+        let limit = usual
+            .saturating_mul(SLOW_FACTOR)
+            .saturating_add(self.tuning.heartbeat);
+        for peer in &mut self.peers {
+            let slow = peer.timing.is_some_and(|it| it.latest.min(it.mean) > limit);
+            peer.slow_since = slow.then(|| peer.slow_since.unwrap_or(now));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The peers that node 1 finds late after two seconds, given their round trips at each time.
+    fn late(peers: u16, round_trip_ms: impl Fn(u16, u64) -> u64) -> Vec<u16> {
+        let members = (1..=1 + peers).map(NodeId).collect();
+        let group = Group {
+            me: NodeId(1),
+            members,
+        };
+        let mut roll_call = RollCall::new(&group, &Tuning::default()).unwrap();
+        roll_call.wrote(Slot::default());
+        let (mut answers, mut late) = (Vec::new(), Vec::new());
+        for ms in 0..2000 {
+            let now = Duration::from_millis(ms);
+            while let Some((to, Aside::Call { at, late: found })) = roll_call.next_message(now) {
+                answers.push((ms + round_trip_ms(to.0, ms), to, at));
+                late.extend((found && !late.contains(&to.0)).then_some(to.0));
+            }
+            for (_, from, at) in answers.extract_if(.., |(due, ..)| *due <= ms) {
+                roll_call.receive(now, from, &Aside::Present { at });
+            }
+        }
+        late
+    }
+
+    #[test]
+    fn only_a_minority_that_stays_far_behind_is_late() {
+        let steady =
+            |times: &[u64]| late(times.len() as u16, |node, _| times[usize::from(node) - 2]);
+        assert_eq!(steady(&[1, 200]), [3]);
+        assert_eq!(steady(&[1, 1, 200, 200]), [4, 5]);
+        for times in [
+            &[200][..],
+            &[1, 40],
+            &[200, 200],
+            &[1, 200, 200, 200],
+            &[1, 9000],
+        ] {
+            assert_eq!(steady(times), [0; 0], "{times:?}");
+        }
+        // From Ohio and from Ireland, among the paper's five regions.
+        assert_eq!(steady(&[51, 80, 27, 165]), [0; 0]);
+        assert_eq!(steady(&[118, 80, 69, 232]), [0; 0]);
+        let paused = |node, ms| {
+            if node == 3 && (500..900).contains(&ms) {
+                900 - ms
+            } else {
+                1
+            }
+        };
+        assert_eq!(late(2, paused), [0; 0]);
+    }
+}

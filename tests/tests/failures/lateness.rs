@@ -1,0 +1,107 @@
+//! Nodes that are alive and slow, or have nothing to do.
+
+use std::time::Duration;
+
+use super::support::{Cluster, on_each};
+
+const OWNERS: &str = "protocol=mencius,paxos-mencius adaptive=true reserve=1048576";
+
+/// Keeps node 3 writing for a while, and says how long node 1's slowest write took meanwhile.
+fn slowest_write(cluster: &mut Cluster, seconds: u64) -> Duration {
+    let (end, mut slowest) = (
+        cluster.world().now + Duration::from_secs(seconds),
+        Duration::ZERO,
+    );
+    while cluster.world().now < end {
+        let began = cluster.world().now;
+        cluster.run("append node=3 far x");
+        cluster.append(1, "near", 1, 0);
+        slowest = slowest.max(cluster.world().now - began);
+        cluster.run("wait 100");
+    }
+    slowest
+}
+
+fn has_its_turns(cluster: &mut Cluster, node: u16) -> bool {
+    cluster.status(node).lanes[usize::from(node) - 1]
+        .leader
+        .map(|leader| leader.0)
+        == Some(node)
+}
+
+#[test]
+fn a_late_owner_loses_its_turns_until_it_recovers() {
+    on_each(OWNERS, |cluster| {
+        cluster.run("delay from=3 200");
+        assert!(slowest_write(cluster, 2) >= Duration::from_millis(200));
+        assert!(!has_its_turns(cluster, 3));
+
+        let elections = cluster.elections(1);
+        assert_eq!(slowest_write(cluster, 5), Duration::ZERO);
+        assert_eq!(cluster.elections(1), elections);
+        // A rolling restart must not wait for turns that will not come.
+        assert_eq!(cluster.status(3).unready, None);
+
+        cluster.run("heal");
+        slowest_write(cluster, 2);
+        assert!(has_its_turns(cluster, 3));
+    });
+}
+
+#[test]
+fn owners_that_are_all_far_apart_keep_their_turns() {
+    on_each(OWNERS, |cluster| {
+        let elections = cluster.elections(1);
+        cluster.run("delay from=3 150; delay to=3 100; delay 60");
+        slowest_write(cluster, 5);
+        assert_eq!(cluster.elections(1), elections);
+    });
+}
+
+#[test]
+fn a_late_owner_that_holds_nobody_up_keeps_its_turns() {
+    on_each(OWNERS, |cluster| {
+        let elections = cluster.elections(1);
+        cluster.run("delay from=3 200");
+        for _ in 0..30 {
+            cluster.append(1, "near", 1, 0);
+            cluster.run("wait 100");
+        }
+        assert_eq!(cluster.elections(1), elections);
+    });
+}
+
+#[test]
+fn a_leader_waits_a_moment_for_a_follower_at_the_edge_of_its_memory() {
+    on_each("window=9000 cache=9000 chunk=1000", |cluster| {
+        let lasted = |cluster: &mut Cluster| {
+            let began = cluster.world().now;
+            cluster.append(1, "s", 60, 500);
+            cluster.world().now - began
+        };
+        assert_eq!(lasted(cluster), Duration::ZERO);
+        cluster.run("hold from=3 kind=ack");
+        let waited = lasted(cluster);
+        assert!((100..=200).contains(&waited.as_millis()), "{waited:?}");
+        // One that stays behind costs nothing more.
+        assert_eq!(lasted(cluster), Duration::ZERO);
+    });
+}
+
+#[test]
+fn a_cluster_at_rest_speaks_seldom_and_is_quick_again_for_a_write() {
+    on_each("adaptive=true", |cluster| {
+        let beats_in_400_ms = |cluster: &mut Cluster| {
+            let said = cluster.run(
+                "hold from=1 to=2 kind=progress; wait 400; messages from=1 to=2; heal; settle",
+            );
+            said.matches("progress").count()
+        };
+        let elections = cluster.elections(1);
+        cluster.run("wait 3000");
+        assert_eq!(beats_in_400_ms(cluster), 2);
+        cluster.append(3, "s", 1, 0);
+        assert!(beats_in_400_ms(cluster) >= 7);
+        assert_eq!(cluster.elections(1), elections);
+    });
+}
