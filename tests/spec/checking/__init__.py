@@ -1,0 +1,1 @@
+"""Runs TLC on the specifications, and on copies with planted faults."""

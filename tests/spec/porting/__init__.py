@@ -1,0 +1,1 @@
+"""Ports an optimisation from one TLA+ specification to another that refines it."""
