@@ -48,6 +48,8 @@ class Case:
     edits: tuple[Edit, ...] = ()
     breaks: str | None = None
     """The one claim to check, which the edits must make fail."""
+    long: bool = False
+    """Whether it runs for long enough to repay Java's second compiler."""
     deep: bool = False
 
     def checked(self, claims: Claims) -> Claims:

@@ -44,6 +44,8 @@ def main() -> int:
     except (CheckError, PortError, OSError) as error:
         print(error, file=sys.stderr)
         return 1
+    except KeyboardInterrupt:
+        return 130
 
 
 def select(patterns: list[str], deep: bool) -> list[Case]:
@@ -78,7 +80,7 @@ def _cases_pass(cases: list[Case], jobs: int, with_traces: bool) -> bool:
 
     def run(case: Case) -> tlc.Outcome:
         prepare(case, TARGET / case.name)
-        return tlc.run(java, jar, TARGET / case.name, case.deep)
+        return tlc.run(java, jar, TARGET / case.name, case.long)
 
     failed, cpu_seconds = 0, 0.0
     with ThreadPoolExecutor(jobs) as pool:

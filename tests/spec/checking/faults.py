@@ -10,7 +10,7 @@ _SEARCHES = {search.name: search for search in SEARCHES}
 
 def _fault(name: str, search: str, breaks: str, *edits: Edit) -> Case:
     """It has the bounds of `search`, which passes without the edits."""
-    return replace(_SEARCHES[search], name=f"fault-{name}", reaches={}, edits=edits, breaks=breaks, deep=False)
+    return replace(_SEARCHES[search], name=f"fault-{name}", reaches={}, edits=edits, breaks=breaks, long=False)
 
 
 # The paper's Figures 14 and 15: a no-op that comes from the owner is executed at once.
@@ -46,7 +46,7 @@ FAULTS = [
     ),
     _fault(
         "minority-learns",
-        "multi-paxos-learning",
+        "multi-paxos-elections",
         "Agreement",
         Edit("MultiPaxos", r"\A m \in Q : i \in acks[ballot[n]][m]", r"\E m \in Q : i \in acks[ballot[n]][m]"),
     ),
@@ -78,7 +78,7 @@ FAULTS = [
     ),
     _fault(
         "extras-from-lowest",
-        "raft-star-elections",
+        "raft-star-five-nodes",
         "RefinesPaxos",
         Edit("RaftStar", ">= w.logBallot", "<= w.logBallot"),
     ),

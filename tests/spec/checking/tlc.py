@@ -31,10 +31,9 @@ class Outcome:
         return found[1] if found else f"TLC exited with status {self.status}"
 
 
-def run(java: str, jar: Path, directory: Path, deep: bool) -> Outcome:
+def run(java: str, jar: Path, directory: Path, long: bool) -> Outcome:
     """One worker finds the same states, and the same shortest trace, every time."""
-    # Java's second compiler costs more than it saves in a run of a few seconds.
-    tuning = ["-Xmx2g"] if deep else ["-Xmx512m", "-XX:TieredStopAtLevel=1"]
+    tuning = ["-Xmx512m", f"-XX:TieredStopAtLevel={4 if long else 1}"]
     command = [java, "-XX:+UseSerialGC", *tuning, f"-Djava.io.tmpdir={directory}", "-cp", str(jar)]
     command += ["tlc2.TLC", "-workers", "1", "-fp", "0", "-deadlock", "-checkpoint", "0", "Model"]
     log = directory / "tlc.log"

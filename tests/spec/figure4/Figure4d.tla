@@ -1,6 +1,6 @@
------------------------------- MODULE Figure4d ------------------------------
-(* The result that the paper prints, in a form that TLC takes. The          *)
-(* generator does not read it: `check` compares it with ported/LogSize.tla. *)
+------------------------------- MODULE Figure4d --------------------------------
+(* The result that the paper prints, in a form that TLC takes. The            *)
+(* generator does not read it: `check` compares it with ported/LogSize.tla.   *)
 EXTENDS Integers
 CONSTANTS Length, Value
 VARIABLES logs, output, size
@@ -19,4 +19,4 @@ Read(i) == output' = logs[i] /\ UNCHANGED <<logs, size>>
 Next == \E i \in 0..Length - 1, v \in Value : Write(i, v) \/ Read(i)
 
 Spec == Init /\ [][Next]_<<logs, output, size>>
-=============================================================================
+================================================================================

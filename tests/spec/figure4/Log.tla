@@ -1,5 +1,5 @@
--------------------------------- MODULE Log --------------------------------
-(* Figure 4b: a log, which is written without gaps.                        *)
+---------------------------------- MODULE Log ----------------------------------
+(* Figure 4b: a log, which is written without gaps.                           *)
 EXTENDS Integers
 CONSTANTS Length, Value
 VARIABLES logs, output
@@ -20,4 +20,4 @@ Next ==
     \/ \E i \in Index : Read(i)
 
 Spec == Init /\ [][Next]_<<logs, output>>
-=============================================================================
+================================================================================

@@ -1,5 +1,5 @@
-------------------------------- MODULE Store -------------------------------
-(* The paper's Figure 4a: a key-value store.                               *)
+--------------------------------- MODULE Store ---------------------------------
+(* The paper's Figure 4a: a key-value store.                                  *)
 EXTENDS Integers
 CONSTANTS Key, Value
 VARIABLES table, output
@@ -14,4 +14,4 @@ Next ==
     \/ \E k \in Key : Get(k)
 
 Spec == Init /\ [][Next]_<<table, output>>
-=============================================================================
+================================================================================

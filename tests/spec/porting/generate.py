@@ -14,7 +14,7 @@ from .module import Definition, Library, Module
 from .steps import Step, by_name, steps_of
 from .tokens import Tokens, names, render
 
-_WIDTH = 77
+_WIDTH = 80
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
------------------------------ MODULE MultiPaxos -----------------------------
-(* MultiPaxos with one phase 1 for all instances, as in                     *)
-(* engine/src/consensus/cores/multi_paxos.rs.                               *)
-(*                                                                          *)
-(* A message is never removed, so it may arrive late, twice or not at all.  *)
-(*                                                                          *)
-(* `accepted` is what a disk holds. A leader sends a proposal beside its    *)
-(* own write, so it accepts in a later step, like any other node. A crash   *)
-(* therefore needs no step: it is a leader that moves on to another ballot  *)
-(* without accepting all that it proposed.                                  *)
+------------------------------ MODULE MultiPaxos -------------------------------
+(* MultiPaxos with one phase 1 for all instances, as in                       *)
+(* engine/src/consensus/cores/multi_paxos.rs.                                 *)
+(*                                                                            *)
+(* A message is never removed, so it may arrive late, twice or not at all.    *)
+(*                                                                            *)
+(* `accepted` is what a disk holds. A leader sends a proposal beside its      *)
+(* own write, so it accepts in a later step, like any other node. A crash     *)
+(* therefore needs no step: it is a leader that moves on to another ballot    *)
+(* without accepting all that it proposed.                                    *)
 EXTENDS Cluster
 
 VARIABLES
@@ -22,7 +22,7 @@ VARIABLES
 
 vars == <<ballot, leads, accepted, chosen, prepares, promises, proposals, acks>>
 
-(* A hole loses to anything accepted, and is a no-op if nothing beats it.   *)
+(* A hole loses to anything accepted, and is a no-op if nothing beats it.     *)
 Hole == [bal |-> 0, val |-> Noop]
 
 Init ==
@@ -39,21 +39,21 @@ Join(n, b) ==
     /\ ballot' = [ballot EXCEPT ![n] = b]
     /\ leads' = [leads EXCEPT ![n] = @ /\ b = ballot[n]]
 
------------------------------------------------------------------------------
+--------------------------------------------------------------------------------
 Phase1a(n, b) ==
     /\ n = Candidate(b) /\ b > ballot[n]
     /\ Join(n, b)
     /\ prepares' = prepares \cup {b}
     /\ UNCHANGED <<accepted, chosen, promises, proposals, acks>>
 
-(* Any candidate gets a promise: it learns what it lacks from the answer.   *)
+(* Any candidate gets a promise: it learns what it lacks from the answer.     *)
 Phase1b(n, b) ==
     /\ b > ballot[n] /\ b \in prepares
     /\ Join(n, b)
     /\ promises' = promises \cup {[bal |-> b, node |-> n, accepted |-> accepted[n]]}
     /\ UNCHANGED <<accepted, chosen, prepares, proposals, acks>>
 
-(* For each instance in use, the value accepted in the highest ballot.      *)
+(* For each instance in use, the value accepted in the highest ballot.        *)
 SafeValues(reports) ==
     LET end == Max({i \in Instance : \E r \in reports : r[i] # Hole})
         best(i) == CHOOSE r \in reports : \A s \in reports : r[i].bal >= s[i].bal
@@ -73,8 +73,8 @@ Phase2a(n, i, v) ==
     /\ proposals' = [proposals EXCEPT ![ballot[n]] = Append(@, v)]
     /\ UNCHANGED <<ballot, leads, accepted, chosen, prepares, promises, acks>>
 
-(* Any set of instances, so a log may have holes. The empty set is a        *)
-(* heartbeat, or any other news of a ballot.                                *)
+(* Any set of instances, so a log may have holes. The empty set is a          *)
+(* heartbeat, or any other news of a ballot.                                  *)
 Phase2b(n, b, I) ==
     /\ b = ballot[n] \/ (b > ballot[n] /\ b \in prepares)
     /\ I \subseteq 1..Len(proposals[b])
@@ -90,7 +90,7 @@ Learn(n, i, Q) ==
     /\ chosen' = [chosen EXCEPT ![n] = Append(@, proposals[ballot[n]][i])]
     /\ UNCHANGED <<ballot, leads, accepted, prepares, promises, proposals, acks>>
 
-(* From a leader's commit index, or by fetching from any peer.              *)
+(* From a leader's commit index, or by fetching from any peer.                *)
 LearnFromPeer(n, i) ==
     /\ i = Len(chosen[n]) + 1
     /\ \E m \in Node : /\ i <= Len(chosen[m])
@@ -108,15 +108,15 @@ Next ==
 
 Spec == Init /\ [][Next]_vars
 
------------------------------------------------------------------------------
-(* A value is chosen once a quorum accepts it, whether or not anyone knows. *)
+--------------------------------------------------------------------------------
+(* A value is chosen once a quorum accepts it, whether or not anyone knows.   *)
 IsChosen(b, i) == \E Q \in Quorum : \A n \in Q : i \in acks[b][n]
 
-(* Whatever a later ballot proposes there is that same value.               *)
+(* Whatever a later ballot proposes there is that same value.                 *)
 ChoicesStand ==
     \A b \in Ballot : \A i \in 1..Len(proposals[b]) : IsChosen(b, i) =>
         \A c \in Ballot : c > b /\ i <= Len(proposals[c]) => proposals[c][i] = proposals[b][i]
 
 Agreement ==
     \A n, m \in Node : Len(chosen[n]) <= Len(chosen[m]) => IsPrefix(chosen[n], chosen[m])
-=============================================================================
+================================================================================

@@ -1,10 +1,10 @@
------------------------------- MODULE RaftStar ------------------------------
-(* Raft*, as in engine/src/consensus/cores/raft_star.rs. It differs from    *)
-(* Raft in two ways. A log never gets shorter. And entries have no terms:   *)
-(* the whole log has one ballot, the term of the last append it accepted.   *)
-(*                                                                          *)
-(* Messages and crashes are as in MultiPaxos. `log` is what a disk holds,   *)
-(* and a leader's log in memory is the `entries` of its appends.            *)
+------------------------------- MODULE RaftStar --------------------------------
+(* Raft*, as in engine/src/consensus/cores/raft_star.rs. It differs from      *)
+(* Raft in two ways. A log never gets shorter. And entries have no terms:     *)
+(* the whole log has one ballot, the term of the last append it accepted.     *)
+(*                                                                            *)
+(* Messages and crashes are as in MultiPaxos. `log` is what a disk holds,     *)
+(* and a leader's log in memory is the `entries` of its appends.              *)
 EXTENDS Cluster
 
 VARIABLES
@@ -38,12 +38,12 @@ Join(n, t) ==
     /\ term' = [term EXCEPT ![n] = t]
     /\ leads' = [leads EXCEPT ![n] = @ /\ t = term[n]]
 
-(* The length of a leader's log.                                            *)
+(* The length of a leader's log.                                              *)
 End(n) == Len(appends[term[n]].entries)
 
------------------------------------------------------------------------------
-(* Votes go by log ballot, then length. The last entry's term would not do: *)
-(* a leader can commit old entries without adding one of its own.           *)
+--------------------------------------------------------------------------------
+(* Votes go by log ballot, then length. The last entry's term would not do:   *)
+(* a leader can commit old entries without adding one of its own.             *)
 Rank(n) == [ballot |-> logBallot[n], end |-> Len(log[n])]
 AtLeast(r, s) == r.ballot > s.ballot \/ (r.ballot = s.ballot /\ r.end >= s.end)
 
@@ -53,8 +53,8 @@ RequestVote(n, t) ==
     /\ requests' = requests \cup {[term |-> t, rank |-> Rank(n)]}
     /\ UNCHANGED <<log, logBallot, committed, votes, appends, matched>>
 
-(* A real vote carries only the entries past the candidate's end, and       *)
-(* BecomeLeader reads no others. The rest are there for the mapping.        *)
+(* A real vote carries only the entries past the candidate's end, and         *)
+(* BecomeLeader reads no others. The rest are there for the mapping.          *)
 ReceiveVote(n, t) ==
     /\ t > term[n]
     /\ \E r \in requests : r.term = t /\ AtLeast(r.rank, Rank(n))
@@ -62,7 +62,7 @@ ReceiveVote(n, t) ==
     /\ votes' = votes \cup {[term |-> t, node |-> n, logBallot |-> logBallot[n], log |-> log[n]]}
     /\ UNCHANGED <<log, logBallot, committed, requests, appends, matched>>
 
-(* The winner's log, then each extra entry from the highest log ballot.     *)
+(* The winner's log, then each extra entry from the highest log ballot.       *)
 Adopt(own, heard) ==
     LET end == Max({Len(own)} \cup {Len(v.log) : v \in heard})
         having(i) == {v \in heard : i <= Len(v.log)}
@@ -82,14 +82,14 @@ AppendEntries(n, v) ==
     /\ appends' = [appends EXCEPT ![term[n]].entries = Append(@, v)]
     /\ UNCHANGED <<term, leads, log, logBallot, committed, requests, votes, matched>>
 
-(* A follower with a longer log can install nothing until the leader's is   *)
-(* as long, so the leader adds no-ops.                                      *)
+(* A follower with a longer log can install nothing until the leader's is     *)
+(* as long, so the leader adds no-ops.                                        *)
 Pad(n) ==
     /\ \E m \in Node : term[m] <= term[n] /\ Len(log[m]) > End(n)
     /\ AppendEntries(n, Noop)
 
-(* The paper's ReceiveAppend: n holds the first k of t's entries, and says  *)
-(* so. The next two steps say when it may.                                  *)
+(* The paper's ReceiveAppend: n holds the first k of t's entries, and says    *)
+(* so. The next two steps say when it may.                                    *)
 Take(n, t, k) ==
     /\ k <= Len(appends[t].entries)
     /\ Join(n, t)
@@ -98,20 +98,20 @@ Take(n, t, k) ==
     /\ logBallot' = [logBallot EXCEPT ![n] = t]
     /\ UNCHANGED <<committed, requests, votes, appends>>
 
-(* A new leader's entries are staged, which changes nothing here, until     *)
-(* they cover both n's log and the leader's log at its election.            *)
+(* A new leader's entries are staged, which changes nothing here, until       *)
+(* they cover both n's log and the leader's log at its election.              *)
 Install(n, t, k) ==
     /\ t >= term[n] /\ t > logBallot[n] /\ appends[t] # NoLeader
     /\ k >= Len(log[n])
     /\ k >= appends[t].electedEnd
     /\ Take(n, t, k)
 
-(* From then on the log grows. With nothing new, this answers a heartbeat.  *)
+(* From then on the log grows. With nothing new, this answers a heartbeat.    *)
 Extend(n, k) ==
     /\ logBallot[n] = term[n] /\ k >= Len(log[n])
     /\ Take(n, term[n], k)
 
-(* Whatever a quorum has acknowledged, with no rule about the leader's term. *)
+(* Whatever a quorum has acknowledged, with no rule about the leader's term.  *)
 LeaderLearn(n, Q) ==
     LET t == term[n]
         i == Len(committed[n]) + 1
@@ -121,7 +121,7 @@ LeaderLearn(n, Q) ==
        /\ appends' = [appends EXCEPT ![t].commit = i]
        /\ UNCHANGED <<term, leads, log, logBallot, requests, votes, matched>>
 
-(* A leader's commit index counts only for a log that is that leader's.     *)
+(* A leader's commit index counts only for a log that is that leader's.       *)
 FollowerLearn(n) ==
     LET i == Len(committed[n]) + 1
     IN /\ logBallot[n] = term[n]
@@ -142,14 +142,14 @@ Next ==
 
 Spec == Init /\ [][Next]_vars
 
------------------------------------------------------------------------------
-(* A log is a prefix of the log of the leader that its ballot names.        *)
+--------------------------------------------------------------------------------
+(* A log is a prefix of the log of the leader that its ballot names.          *)
 LogsMatch == \A n \in Node : IsPrefix(log[n], appends[logBallot[n]].entries)
 
-(* It holds all that was chosen in earlier terms. So a vote never has to    *)
-(* report a chosen entry, which may have left memory.                       *)
+(* It holds all that was chosen in earlier terms. So a vote never has to      *)
+(* report a chosen entry, which may have left memory.                         *)
 LogsAreComplete ==
     \A n \in Node, t \in Ballot : t < logBallot[n] =>
         \A i \in Instance : (\E Q \in Quorum : \A m \in Q : matched[t][m] >= i) =>
             i <= Len(log[n]) /\ log[n][i] = appends[t].entries[i]
-=============================================================================
+================================================================================
