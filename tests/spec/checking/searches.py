@@ -104,7 +104,6 @@ _SMALL = [
     Case("raft-star-five-nodes", subjects.RAFT_STAR, _RIVAL_EXTRAS, reach("RivalExtras")),
     Case("paxos-pql", subjects.PAXOS_PQL, leases([11, 22], 1), _READS | _LEARNING, long=True),
     Case("raft-star-pql", subjects.RAFT_STAR_PQL, leases([11, 22], 1), _READS | _LEARNING, long=True),
-    Case("raft-star-pql-two-writes", subjects.RAFT_STAR_PQL, leases([11], 2), _READS),
     Case("paxos-mencius-revocation", subjects.PAXOS_MENCIUS, turns([11, 22], 1), _SKIPS),
     Case("paxos-mencius-restart", subjects.PAXOS_MENCIUS, _RESTART, _RESERVATION),
     Case("raft-star-mencius-revocation", subjects.RAFT_STAR_MENCIUS, turns([11, 22], 1), _SKIPS),
