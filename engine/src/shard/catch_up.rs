@@ -56,6 +56,8 @@ pub(super) struct CatchUp {
     needs: Vec<Need>,
     /// Since when a peer has been in a later epoch, whose log this node cannot follow.
     outrun_since: Option<Duration>,
+    /// Whether it would have fetched at the last [`Self::ask`], and was not allowed to.
+    pub starved: bool,
     orders: BTreeMap<(NodeId, LaneId), Order>,
 }
 
@@ -65,6 +67,7 @@ impl CatchUp {
             tuning,
             needs: vec![Need::default(); lanes.ids().len()],
             outrun_since: None,
+            starved: false,
             orders: BTreeMap::new(),
         }
     }
@@ -84,6 +87,7 @@ impl CatchUp {
             self.outrun_since
                 .is_some_and(|since| now >= since + 2 * self.tuning.heartbeat)
         });
+        self.starved = false;
         for (lane, need) in lanes.ids().zip(&mut self.needs) {
             let commit = lanes.log(lane).commit();
             if let Some(asked) = need.asked.take_if(|asked| now >= asked.until) {
@@ -101,6 +105,7 @@ impl CatchUp {
             need.behind.take_if(|(stood_at, _)| *stood_at != commit);
             let (_, since) = *need.behind.get_or_insert((commit, now));
             let due = lanes.leader(now, lane).is_none() || now >= since + self.tuning.heartbeat;
+            self.starved |= due && !may_fetch;
             if !due || (has_log && !may_fetch) || need.asked.is_some() || lanes.is_congested(lane) {
                 continue;
             }

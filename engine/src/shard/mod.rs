@@ -16,6 +16,7 @@ mod early;
 mod epochs;
 mod errand;
 mod gateway;
+mod heartbeat;
 mod interface;
 mod journal;
 mod links;
@@ -34,14 +35,13 @@ mod transfer;
 mod upkeep;
 mod writes;
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rota_storage::{IoCompletion, IoRequest, Recovery};
 use rota_wire::NodeId;
 use rota_wire::protocol::{
     Batch, Command, Entry, ExportAsk, Exported, LaneId, LaneMessage, MemberChange, Motion, Origin,
-    Outcome, PeerBody, PeerMessage, Progress, Response, Slot, Standing, Verdict,
+    Outcome, PeerBody, PeerMessage, Response, Slot, Standing, Verdict,
 };
 
 use self::agreement::Agreement;
@@ -225,7 +225,7 @@ impl Shard {
         let now = now.monotonic;
         if epoch == self.epoch() {
             if horizon > self.lanes.horizon() {
-                self.active = now;
+                self.end_rest(now);
             }
             self.lanes.observe(horizon);
         }
@@ -579,77 +579,6 @@ impl Shard {
         self.journal.flush(time, &self.lanes);
         self.lanes.trim();
         Ok(())
-    }
-
-    /// Ends a rest at once, since the heartbeat also repeats whatever was lost.
-    fn note_activity(&mut self, now: Duration) {
-        let waits = !self.writes.is_empty()
-            || self.barriers.is_asking()
-            || self.lanes.horizon() >= Some(self.lanes.frontier());
-        if waits || self.active == now {
-            self.active = now;
-            self.heartbeat_due = self.heartbeat_due.min(now + self.config.tuning.heartbeat);
-        }
-    }
-
-    fn is_resting(&self, now: Duration) -> bool {
-        let level = |(_, peer): (_, &Progress)| {
-            peer.state.slots == self.applier.slots && peer.standing == Standing::Sound
-        };
-        now >= self.active + 2 * self.config.tuning.election_timeout
-            && self.links.reports(now).all(level)
-            && self.unready(now).is_none()
-    }
-
-    fn heartbeat(&mut self, now: Now) {
-        let (progress, now) = (self.progress(now), now.monotonic);
-        // Writes wait while an epoch ends, so peers hear often how far that has got.
-        let hurry = if self.lanes.has_ended() && now < self.linger_until {
-            10
-        } else {
-            1
-        };
-        let interval = if self.is_resting(now) {
-            self.config.tuning.resting_heartbeat
-        } else {
-            self.config.tuning.heartbeat
-        };
-        self.heartbeat_due = now + interval / hurry;
-        self.note_pace(now);
-        self.promote_if_due(now);
-        for peer in self.group.peers() {
-            self.lanes.heartbeat(now, peer);
-        }
-        self.links.broadcast(&PeerBody::Progress(progress));
-        self.writes.resend_overdue(now);
-        self.writes.reassure(now, &mut self.links);
-        self.barriers.ask_everyone(&mut self.links);
-        self.reads.expire(now);
-        let stuck = self.space.sits_out || self.space.stranded;
-        if !self.lanes.is_voting() || (stuck && self.lanes.horizon() >= Some(self.lanes.frontier()))
-        {
-            let waiting: BTreeSet<_> = self.writes.clients().chain(self.reads.clients()).collect();
-            waiting.into_iter().for_each(|client| self.send_on(client));
-        }
-        if self.space.sits_out || !self.lanes.is_voting() {
-            self.gateway.turn_away(&self.why_not_here());
-        }
-    }
-
-    /// A node that sits out applies nothing, so its clients would wait for ever.
-    fn send_on(&mut self, client: ClientId) {
-        self.links
-            .dismiss(client, Response::Busy(self.why_not_here()));
-    }
-
-    fn why_not_here(&self) -> String {
-        let why = match () {
-            () if self.leaving_since.is_some() => " is stopping",
-            () if self.is_removed() => " has been removed",
-            () if !self.lanes.is_voting() => " is catching up",
-            () => "'s disk is full",
-        };
-        format!("node {}{why}; the other nodes serve", self.config.node)
     }
 
     fn release_durable(&mut self, now: Duration) {

@@ -49,7 +49,8 @@ impl Shard {
         let source = follows
             .then(|| self.catch_up.ask(time, parts.lanes, parts.links, may_fetch))
             .flatten();
-        self.space.note_lag(source.is_some() || !may_fetch);
+        self.space
+            .note_lag(source.is_some() || self.catch_up.starved);
         if let Some(source) = source.filter(|_| !self.space.full) {
             self.transfers.start(parts, source);
         }

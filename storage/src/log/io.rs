@@ -107,7 +107,7 @@ impl Log {
         }
         let being_read = |segment| self.reads.uses(FileName::Segment(segment));
         let at_leisure = self.groups.are_small()
-            && self.groups.end().segment < wanted
+            && self.groups.end().segment <= self.segments.last_ready()
             && self.space.full.is_none();
         (self.segments).poll(
             &self.config,

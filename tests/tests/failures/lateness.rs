@@ -105,3 +105,32 @@ fn a_cluster_at_rest_speaks_seldom_and_is_quick_again_for_a_write() {
         assert_eq!(cluster.elections(1), elections);
     });
 }
+
+#[test]
+fn one_slow_link_costs_only_one_of_its_ends_its_turns() {
+    on_each(OWNERS, |cluster| {
+        cluster.run("delay from=1 to=3 100; delay from=3 to=1 100");
+        slowest_write(cluster, 3);
+        let elections = cluster.elections(2);
+        slowest_write(cluster, 5);
+        assert_eq!(
+            [1, 2, 3].map(|node| has_its_turns(cluster, node)),
+            [true, true, false]
+        );
+        assert_eq!(cluster.elections(2), elections);
+    });
+}
+
+#[test]
+fn owners_cut_their_back_off_short_when_no_other_is_left() {
+    on_each(OWNERS, |cluster| {
+        for _ in 0..5 {
+            cluster.until(40_000, "the turns", |it| {
+                has_its_turns(it, 1) && has_its_turns(it, 3)
+            });
+            cluster.run("campaign node=2 lane=0; campaign node=2 lane=2; wait 100");
+        }
+        assert!(!has_its_turns(cluster, 1) && !has_its_turns(cluster, 3));
+        cluster.run("kill node=2; append node=1 s x; await 1000 client=1");
+    });
+}

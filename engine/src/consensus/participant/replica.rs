@@ -98,7 +98,11 @@ impl Replica {
     /// Charges the time since the last step, if that was spent waiting.
     pub fn count_waiting(&mut self, now: Duration, log: &LaneLog, reach: Reach) {
         if let Some(since) = self.awaited_since {
-            self.made_up = self.made_up.max(since) + now.saturating_sub(since) * WAITING_ONE_IN;
+            // A longer gap was a lost connection.
+            let waited = now
+                .saturating_sub(since)
+                .min(reach.heartbeat * WAITING_HEARTBEATS_MAX);
+            self.made_up = self.made_up.max(since) + waited * WAITING_ONE_IN;
         }
         self.awaited_since = self.is_awaited(now, log, reach).then_some(now);
     }

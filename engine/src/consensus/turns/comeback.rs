@@ -52,6 +52,11 @@ impl Comeback {
         self.next_attempt = Some(now + self.back_off);
     }
 
+    /// Cuts a back-off short.
+    pub fn hurry(&mut self, now: Duration) {
+        self.next_attempt = self.next_attempt.min(Some(now + self.timeout));
+    }
+
     /// Whether to campaign now and, if so, whether against a live recovery leader.
     pub fn attempt(&mut self, situation: &Situation<'_>) -> Option<bool> {
         let now = situation.now;

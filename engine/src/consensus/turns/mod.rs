@@ -81,6 +81,21 @@ impl Turns {
         (unused < skip_to).then(|| Request::Propose(own, Entry::Skip(skip_to - unused)))
     }
 
+    /// Only an owner takes writes, so a slow or unsteady one is better than none.
+    fn as_revoked_owner(&mut self, lane: LaneId, situation: &Situation<'_>) -> Option<Request> {
+        let is_owned = |lane: LaneId| {
+            situation.hears_leader(lane)
+                && Some(situation.paxos(lane).ballot().node) == self.owner(lane)
+        };
+        if situation.hears_leader(lane) && !situation.lanes().any(is_owned) {
+            self.comeback.hurry(situation.now);
+        } else if self.stands_aside(situation.now) {
+            return None;
+        }
+        let forced = self.comeback.attempt(situation)?;
+        Some(Request::Campaign { lane, forced })
+    }
+
     /// A recovery leader fills far ahead and tops up early, so that a dead owner costs one stall.
     fn as_recovery_leader(&self, lane: LaneId, situation: &Situation<'_>) -> Option<Request> {
         let (unused, needed) = (situation.paxos(lane).unused(), situation.needed(lane));
@@ -164,11 +179,7 @@ impl Optimisation for Turns {
             situation.paxos(lane).phase1_succeeded(),
         ) {
             (true, true) => self.as_owner(lane, situation),
-            (true, false) if self.stands_aside(situation.now) => None,
-            (true, false) => {
-                let forced = self.comeback.attempt(situation)?;
-                Some(Request::Campaign { lane, forced })
-            }
+            (true, false) => self.as_revoked_owner(lane, situation),
             (false, true) => self.as_recovery_leader(lane, situation),
             (false, false) => None,
         };

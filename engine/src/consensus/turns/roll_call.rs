@@ -2,8 +2,8 @@
 //!
 //! An owner that has written lately calls its peers, and times their answers. A call queues behind
 //! whatever else a peer has to get through, so the time covers a busy processor as well as a long link.
-//! A peer is judged against the nearest majority, which every write must wait for anyway. So only a minority
-//! can be late, and a load or a distance that slows everybody makes nobody late.
+//! A peer is judged against the nearest majority, which every write must wait for anyway. So it finds only a
+//! minority late, and nobody when a load or a distance slows everybody.
 //!
 //! The calls also tell a late owner that it is, and it leaves its lane alone for as long as they do.
 
@@ -25,6 +25,7 @@ const ANSWER_LIFE: u32 = 2;
 
 #[derive(Debug)]
 pub(super) struct RollCall {
+    me: NodeId,
     interval: Duration,
     tuning: Tuning,
     /// How many peers make a majority with this node.
@@ -63,6 +64,7 @@ impl RollCall {
             slow_since: None,
         };
         Some(Self {
+            me: group.me,
             interval: tuning.roll_call?,
             tuning: *tuning,
             needed_peers: group.majority() - 1,
@@ -94,20 +96,24 @@ impl RollCall {
         turn: Duration,
         frontier: Slot,
     ) -> bool {
+        // If the owner finds this node late in turn, its word has time to come.
+        let notice = self.interval * 3;
         let due = self.last_value > Some(frontier)
             && now >= self.next_accusation
-            && self.finds_late(now, owner, turn);
+            && self.finds_late(now, owner, notice + turn);
         if due {
             self.next_accusation = now + self.tuning.election_timeout;
         }
         due
     }
 
-    /// Whether `node` has been slow for an election timeout, and for `longer`.
+    /// Whether `node` has been slow for an election timeout, and for `longer`. A late node judges nobody, so some
+    /// owner always keeps its turns.
     fn finds_late(&self, now: Duration, node: NodeId, longer: Duration) -> bool {
         let peer = self.peers.iter().find(|peer| peer.node == node);
         let since = peer.and_then(|peer| peer.slow_since);
-        since.is_some_and(|since| now >= since + self.tuning.election_timeout + longer)
+        !self.is_told_late(now)
+            && since.is_some_and(|since| now >= since + self.tuning.election_timeout + longer)
     }
 
     pub fn receive(&mut self, now: Duration, from: NodeId, aside: &Aside) {
@@ -116,7 +122,8 @@ impl RollCall {
         };
         match *aside {
             Aside::Call { at, late } => {
-                if late {
+                // The two ends of one slow link find each other late, and the first of them keeps its turns.
+                if late && !(self.me < from && peer.slow_since.is_some()) {
                     self.late_until = now + self.tuning.election_timeout;
                 }
                 self.outbox.push_back((from, Aside::Present { at }));

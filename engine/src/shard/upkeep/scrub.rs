@@ -77,7 +77,11 @@ impl Scrub {
         }
         if let Poll::Ready(bytes) = self.bite(parts, history, (rate * pause.as_secs_f64()) as usize)
         {
-            self.next_bite = now.saturating_add(match self.stage {
+            // A shard at rest steps seldom, and makes up for it.
+            let due = self
+                .next_bite
+                .max(now.saturating_sub(parts.tuning.resting_heartbeat));
+            self.next_bite = due.saturating_add(match self.stage {
                 Stage::Resting => parts.tuning.scrub_rest,
                 _ => pause.max(Duration::try_from_secs_f64(bytes as f64 / rate).unwrap_or(pause)),
             });
