@@ -33,6 +33,12 @@ fn the_next_seeds_lose_nothing() {
     run_seeds(255..510);
 }
 
+/// Two sound nodes each lack a lane, and the furthest has lost the records that its snapshot needs.
+#[test]
+fn a_transfer_leaves_a_source_whose_records_nobody_has() {
+    simulation::run(2105, false).unwrap();
+}
+
 #[test]
 fn the_refinement_check_rejects_plain_raft() {
     let rejections = (0..40).filter_map(|seed| {

@@ -154,6 +154,13 @@ impl CatchUp {
         }
     }
 
+    /// Prefers any other peer from here on.
+    pub fn avoid(&mut self, peer: NodeId) {
+        self.needs
+            .iter_mut()
+            .for_each(|need| need.avoid = Some(peer));
+    }
+
     pub fn handle_fetch(&mut self, peer: NodeId, lane: LaneId, from: Round) {
         self.orders.entry((peer, lane)).or_insert(Order {
             from,

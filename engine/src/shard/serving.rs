@@ -46,6 +46,9 @@ impl Shard {
         let (history, cut_off) = (&mut self.upkeep.history, parts.journal.is_cut_off());
         self.catch_up.serve(parts, history);
         let may_fetch = self.space.may_fetch(parts.journal);
+        if let Some(barren) = self.transfers.barren_source(parts) {
+            self.catch_up.avoid(barren);
+        }
         let source = follows
             .then(|| self.catch_up.ask(time, parts.lanes, parts.links, may_fetch))
             .flatten();

@@ -188,7 +188,11 @@ impl Optimisation for Turns {
             .or_else(|| self.revoke(situation))
             .or_else(|| self.revoke_late(situation))
             .or_else(|| {
-                let (to, aside) = self.roll_call.as_mut()?.next_message(situation.now)?;
+                let chosen = situation.paxos(self.own?).chosen();
+                let (to, aside) = self
+                    .roll_call
+                    .as_mut()?
+                    .next_message(situation.now, chosen)?;
                 Some(Request::Send(to, aside))
             })
     }

@@ -12,12 +12,19 @@ use std::time::Duration;
 
 use rota_wire::NodeId;
 use rota_wire::limits::NODES_MAX;
-use rota_wire::protocol::{Aside, Slot};
+use rota_wire::protocol::{Aside, Round, Slot};
 
 use crate::consensus::{Group, Tuning};
 
-/// A peer is slow if it takes a heartbeat longer than this many times what a majority does.
+/// An answer is slow if it takes this many times what a majority's do, and a margin: a quarter of a heartbeat, or
+/// twice what this node's values take to be chosen.
 const SLOW_FACTOR: u32 = 4;
+
+/// Each call adds a strike if the peer's last answer was slow, and otherwise takes one away. So a node that runs in
+/// bursts is caught, and one that pauses once is not.
+const STRIKES_LATE: u8 = 6;
+const STRIKES_FORGIVEN: u8 = 2;
+const STRIKES_MAX: u8 = 8;
 
 /// In election timeouts: how long the calls go on after a write, and how long an answer is remembered.
 const CALLING_TIME: u32 = 20;
@@ -34,6 +41,9 @@ pub(super) struct RollCall {
     /// This node's latest value, and whether that is news.
     last_value: Option<Slot>,
     wrote: bool,
+    /// A value that is being timed, and the mean time that they take to be chosen.
+    timed: Option<(Round, Duration)>,
+    choosing: Duration,
     next_accusation: Duration,
     calling_until: Duration,
     next_call: Duration,
@@ -46,7 +56,8 @@ pub(super) struct RollCall {
 struct Peer {
     node: NodeId,
     timing: Option<Timing>,
-    slow_since: Option<Duration>,
+    strikes: u8,
+    late_since: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -61,7 +72,8 @@ impl RollCall {
         let peer = |node| Peer {
             node,
             timing: None,
-            slow_since: None,
+            strikes: 0,
+            late_since: None,
         };
         Some(Self {
             me: group.me,
@@ -71,6 +83,8 @@ impl RollCall {
             peers: group.peers().map(peer).collect(),
             last_value: None,
             wrote: false,
+            timed: None,
+            choosing: Duration::ZERO,
             next_accusation: Duration::ZERO,
             calling_until: Duration::ZERO,
             next_call: Duration::ZERO,
@@ -107,13 +121,11 @@ impl RollCall {
         due
     }
 
-    /// Whether `node` has been slow for an election timeout, and for `longer`. A late node judges nobody, so some
-    /// owner always keeps its turns.
+    /// Whether `node` has been late for `longer`. A late node judges nobody, so some owner always keeps its turns.
     fn finds_late(&self, now: Duration, node: NodeId, longer: Duration) -> bool {
         let peer = self.peers.iter().find(|peer| peer.node == node);
-        let since = peer.and_then(|peer| peer.slow_since);
-        !self.is_told_late(now)
-            && since.is_some_and(|since| now >= since + self.tuning.election_timeout + longer)
+        let since = peer.and_then(|peer| peer.late_since);
+        !self.is_told_late(now) && since.is_some_and(|since| now >= since + longer)
     }
 
     pub fn receive(&mut self, now: Duration, from: NodeId, aside: &Aside) {
@@ -123,14 +135,14 @@ impl RollCall {
         match *aside {
             Aside::Call { at, late } => {
                 // The two ends of one slow link find each other late, and the first of them keeps its turns.
-                if late && !(self.me < from && peer.slow_since.is_some()) {
+                if late && !(self.me < from && peer.strikes > STRIKES_FORGIVEN) {
                     self.late_until = now + self.tuning.election_timeout;
                 }
                 self.outbox.push_back((from, Aside::Present { at }));
             }
             Aside::Present { at } if at <= now => {
                 let latest = now - at;
-                let mean = peer.timing.map_or(latest, |it| (it.mean * 3 + latest) / 4);
+                let mean = peer.timing.map_or(latest, |it| smoothed(it.mean, latest));
                 peer.timing = Some(Timing {
                     heard: now,
                     latest,
@@ -141,8 +153,16 @@ impl RollCall {
         }
     }
 
-    pub fn next_message(&mut self, now: Duration) -> Option<(NodeId, Aside)> {
+    /// `chosen` is how far this node's own lane is.
+    pub fn next_message(&mut self, now: Duration, chosen: Round) -> Option<(NodeId, Aside)> {
+        if let Some((_, since)) = self.timed.take_if(|(round, _)| *round < chosen) {
+            self.choosing = smoothed(
+                self.choosing,
+                now.saturating_sub(since).min(self.tuning.election_timeout),
+            );
+        }
         if std::mem::take(&mut self.wrote) {
+            self.timed = self.timed.or(self.last_value.map(|slot| (slot.round, now)));
             self.calling_until = now + self.tuning.election_timeout * CALLING_TIME;
         }
         if now >= self.next_call {
@@ -169,12 +189,23 @@ impl RollCall {
         let usual = means[self.needed_peers.saturating_sub(1)];
         let limit = usual
             .saturating_mul(SLOW_FACTOR)
-            .saturating_add(self.tuning.heartbeat);
+            .saturating_add((self.tuning.heartbeat / 4).max(self.choosing * 2));
         for peer in &mut self.peers {
-            let slow = peer.timing.is_some_and(|it| it.latest.min(it.mean) > limit);
-            peer.slow_since = slow.then(|| peer.slow_since.unwrap_or(now));
+            peer.strikes = match peer.timing.is_some_and(|timing| timing.latest > limit) {
+                true => STRIKES_MAX.min(peer.strikes + 1),
+                false => peer.strikes.saturating_sub(1),
+            };
+            peer.late_since = match peer.strikes {
+                ..=STRIKES_FORGIVEN => None,
+                STRIKES_LATE.. => peer.late_since.or(Some(now)),
+                _ => peer.late_since,
+            };
         }
     }
+}
+
+fn smoothed(mean: Duration, latest: Duration) -> Duration {
+    (mean * 3 + latest) / 4
 }
 
 #[cfg(test)]
@@ -193,7 +224,9 @@ mod tests {
         let (mut answers, mut late) = (Vec::new(), Vec::new());
         for ms in 0..2000 {
             let now = Duration::from_millis(ms);
-            while let Some((to, Aside::Call { at, late: found })) = roll_call.next_message(now) {
+            while let Some((to, Aside::Call { at, late: found })) =
+                roll_call.next_message(now, Round(1))
+            {
                 answers.push((ms + round_trip_ms(to.0, ms), to, at));
                 late.extend((found && !late.contains(&to.0)).then_some(to.0));
             }
@@ -212,7 +245,7 @@ mod tests {
         assert_eq!(steady(&[1, 1, 200, 200]), [4, 5]);
         for times in [
             &[200][..],
-            &[1, 40],
+            &[1, 10],
             &[200, 200],
             &[1, 200, 200, 200],
             &[1, 9000],
@@ -230,5 +263,7 @@ mod tests {
             }
         };
         assert_eq!(late(2, paused), [0; 0]);
+        let bursts = |node, ms| if node == 3 && ms % 500 > 0 { 40 } else { 1 };
+        assert_eq!(late(2, bursts), [3]);
     }
 }

@@ -146,11 +146,19 @@ impl Wants {
 
     /// A loss that each of these peers shares.
     pub fn hopeless(&self, peers: &[NodeId]) -> Option<&str> {
+        self.unobtainable(peers)
+            .find_map(|want| want.loss.as_deref())
+    }
+
+    /// Whether one that was never here is lost at each of these peers.
+    pub fn any_transfer_hopeless(&self, peers: &[NodeId]) -> bool {
+        self.unobtainable(peers).any(|want| want.loss.is_none())
+    }
+
+    fn unobtainable(&self, peers: &[NodeId]) -> impl Iterator<Item = &Want> {
         let lost_at = |want: &Want, peer| matches!(want.refusals.get(peer), Some((Lack::Lost, _)));
-        let mut hopeless = self
-            .wants
+        self.wants
             .values()
-            .filter(|want| peers.iter().all(|peer| lost_at(want, peer)));
-        hopeless.find_map(|want| want.loss.as_deref())
+            .filter(move |want| peers.iter().all(|peer| lost_at(want, peer)))
     }
 }

@@ -73,8 +73,25 @@ impl Transfers {
             .for_each(|incoming| incoming.link_reset(peer));
     }
 
-    /// Asks for a snapshot, unless one is on its way.
-    pub fn start(&mut self, parts: &Parts<'_>, source: NodeId) {
+    /// The source, if its snapshot needs records that no peer can supply. They may be in entries that
+    /// another's snapshot would let this node apply.
+    pub fn barren_source(&self, parts: &Parts<'_>) -> Option<NodeId> {
+        let source = self.source()?;
+        let peers = Vec::from_iter(
+            parts
+                .links
+                .reports(parts.now.monotonic)
+                .map(|(peer, _)| peer),
+        );
+        (!peers.is_empty() && parts.archive.wants.any_transfer_hopeless(&peers)).then_some(source)
+    }
+
+    /// Asks for a snapshot, unless one is on its way that may be of use.
+    pub fn start(&mut self, parts: &mut Parts<'_>, source: NodeId) {
+        if self.source() != Some(source) && self.barren_source(parts).is_some() {
+            self.incoming = None;
+            parts.archive.wants.drop_transfers();
+        }
         self.incoming
             .get_or_insert_with(|| Incoming::new(parts, source));
     }
