@@ -134,3 +134,16 @@ fn owners_cut_their_back_off_short_when_no_other_is_left() {
         cluster.run("kill node=2; append node=1 s x; await 1000 client=1");
     });
 }
+
+#[test]
+fn an_owner_that_answers_calls_at_once_and_fills_its_lane_late_loses_it() {
+    on_each(OWNERS, |cluster| {
+        cluster.run("delay from=3 lane=2 kind=append 50");
+        let elections = cluster.elections(1);
+        for _ in 0..40 {
+            cluster.run("append node=3 far x");
+            cluster.append(1, "near", 1, 0);
+        }
+        assert!(cluster.elections(1) > elections);
+    });
+}

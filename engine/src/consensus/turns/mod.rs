@@ -118,12 +118,10 @@ impl Turns {
         let (lane, now) = (situation.frontier.lane, situation.now);
         let owner = self.group.members[lane.index()];
         let turn = self.tuning.heartbeat * 2 * self.group.places_after(owner);
-        let due = situation.paxos(lane).ballot().node == owner
-            && situation.hears_leader(lane)
-            && self
-                .roll_call
-                .as_mut()?
-                .accuses(now, owner, turn, situation.frontier);
+        let leads = situation.paxos(lane).ballot().node == owner && situation.hears_leader(lane);
+        let roll_call = self.roll_call.as_mut()?;
+        roll_call.watch(now, situation.frontier, leads.then_some(owner));
+        let due = leads && roll_call.accuses(now, owner, turn, situation.frontier);
         due.then_some(Request::Campaign { lane, forced: true })
     }
 }

@@ -20,8 +20,9 @@ use crate::consensus::{Group, Tuning};
 /// twice what this node's values take to be chosen.
 const SLOW_FACTOR: u32 = 4;
 
-/// Each call adds a strike if the peer's last answer was slow, and otherwise takes one away. So a node that runs in
-/// bursts is caught, and one that pauses once is not.
+/// Each call adds a strike if the peer's last answer was slow, or its lane has held up a value for as long, and
+/// otherwise takes one away. So a node that runs in bursts is caught, even if the calls fall in step with them, and one
+/// that pauses once is not.
 const STRIKES_LATE: u8 = 6;
 const STRIKES_FORGIVEN: u8 = 2;
 const STRIKES_MAX: u8 = 8;
@@ -44,6 +45,8 @@ pub(super) struct RollCall {
     /// A value that is being timed, and the mean time that they take to be chosen.
     timed: Option<(Round, Duration)>,
     choosing: Duration,
+    /// The slot that a value waits behind, its owner, and since when.
+    waiting: Option<(Slot, NodeId, Duration)>,
     next_accusation: Duration,
     calling_until: Duration,
     next_call: Duration,
@@ -56,6 +59,8 @@ pub(super) struct RollCall {
 struct Peer {
     node: NodeId,
     timing: Option<Timing>,
+    /// The longest that a value of this node's has waited at one of its slots, since the last call.
+    held_up: Duration,
     strikes: u8,
     late_since: Option<Duration>,
 }
@@ -72,6 +77,7 @@ impl RollCall {
         let peer = |node| Peer {
             node,
             timing: None,
+            held_up: Duration::ZERO,
             strikes: 0,
             late_since: None,
         };
@@ -84,6 +90,7 @@ impl RollCall {
             last_value: None,
             wrote: false,
             timed: None,
+            waiting: None,
             choosing: Duration::ZERO,
             next_accusation: Duration::ZERO,
             calling_until: Duration::ZERO,
@@ -100,6 +107,17 @@ impl RollCall {
     /// Whether a peer finds this node late.
     pub fn is_told_late(&self, now: Duration) -> bool {
         now < self.late_until
+    }
+
+    /// Takes note of where the log stands, and of that lane's `owner` if it leads.
+    pub fn watch(&mut self, now: Duration, frontier: Slot, owner: Option<NodeId>) {
+        if let Some((_, node, since)) = self.waiting.take_if(|(slot, ..)| *slot != frontier)
+            && let Some(peer) = self.peers.iter_mut().find(|peer| peer.node == node)
+        {
+            peer.held_up = peer.held_up.max(now.saturating_sub(since));
+        }
+        let owner = owner.filter(|_| self.last_value > Some(frontier));
+        self.waiting = owner.map(|owner| self.waiting.unwrap_or((frontier, owner, now)));
     }
 
     /// Whether to revoke the lane of `owner`, in which `frontier` is. Others that find the same go first for `turn`.
@@ -191,7 +209,11 @@ impl RollCall {
             .saturating_mul(SLOW_FACTOR)
             .saturating_add((self.tuning.heartbeat / 4).max(self.choosing * 2));
         for peer in &mut self.peers {
-            peer.strikes = match peer.timing.is_some_and(|timing| timing.latest > limit) {
+            let held_up = std::mem::take(&mut peer.held_up);
+            peer.strikes = match peer
+                .timing
+                .is_some_and(|timing| timing.latest.max(held_up) > limit)
+            {
                 true => STRIKES_MAX.min(peer.strikes + 1),
                 false => peer.strikes.saturating_sub(1),
             };
