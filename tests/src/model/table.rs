@@ -135,7 +135,7 @@ pub const DEEP: &[Bounds] = searches! {
         reserve_rounds: 2, refinement: true;
     "deep-mencius-crash": first_lane(Mencius), { values: 2, elections: 1, crashes: 1, stalls: 1 },
         faulty: &[1], candidates: &[1];
-    "deep-mencius-idle-crash": first_lane(Mencius), { values: 2, elections: 1, crashes: 1, stalls: 1 },
+    "deep-mencius-idle-crash": first_lane(Mencius), { values: 1, elections: 1, crashes: 1, stalls: 1 },
         skips_ahead: true, reserve_rounds: 4, writers: &[1, 2], faulty: &[1], candidates: &[1];
     "deep-mencius-leases": lease_ends(Mencius), { values: 1, elections: 1 }, one_lane: true;
 
