@@ -140,7 +140,8 @@ fn an_owner_that_answers_calls_at_once_and_fills_its_lane_late_loses_it() {
     on_each(OWNERS, |cluster| {
         cluster.run("delay from=3 lane=2 kind=append 75");
         let elections = cluster.elections(1);
-        for _ in 0..40 { cluster.run("append node=3 far x");
+        for _ in 0..40 {
+            cluster.run("append node=3 far x");
             cluster.append(1, "near", 1, 0);
         }
         assert!(cluster.elections(1) > elections);

@@ -60,7 +60,20 @@ pub fn batch_seeds() -> Vec<Vec<u8>> {
         before: Offset(2),
         grounds: Grounds::Bytes(9),
     });
-    let others = [reads(3), expiry.finish(Origin::Upkeep { nonce: 1 })];
+    let mut refusals = BatchBuilder::default();
+    for count in [0, 3] {
+        refusals.push(Command::Refused { name: b"a", count });
+    }
+    let origin = Origin::Session {
+        session: SessionId(1),
+        sequence: 0,
+        answered: 0,
+    };
+    let others = [
+        reads(3),
+        refusals.finish(origin),
+        expiry.finish(Origin::Upkeep { nonce: 1 }),
+    ];
     let batches = (0..10).map(|turn| writes(SessionId(1), turn)).chain(others);
     batches.map(|batch| batch.blob().bytes().to_vec()).collect()
 }
@@ -93,7 +106,11 @@ pub fn batch(input: &[u8]) -> bool {
         .next()
         .and_then(|first| store.predict(&first, 0));
     let outcomes = apply(&mut store, &batch);
-    assert_eq!(outcomes.len(), batch.commands().len());
+    let results = |command| match command {
+        Command::Refused { count, .. } => usize::from(count),
+        _ => 1,
+    };
+    assert_eq!(outcomes.len(), batch.commands().map(results).sum::<usize>());
     assert!(predicted.is_none_or(|outcome| outcome == outcomes[0]));
     assert_eq!(restored(&mut store).hash(), store.hash());
     true
