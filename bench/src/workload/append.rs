@@ -4,6 +4,7 @@ use std::task::{Context, Poll};
 use std::time::Instant;
 
 use anyhow::{Context as _, Result};
+use rota_wire::limits::RECORD_OVERHEAD_BYTES;
 use rota_wire::{Client, Offset, Retention};
 
 use super::reader::{Reader, Stream};
@@ -45,6 +46,16 @@ impl Append {
         Ok(append)
     }
 
+    /// How many more answers may be taken before the reader is half the retention behind. Leaving the rest slows a
+    /// closed loop to the reader's pace, where it would otherwise trim what is not yet checked.
+    fn lead_left(&self) -> usize {
+        let (Some(bytes), Some((reader, _))) = (self.retain_bytes, &self.subscriber) else {
+            return usize::MAX;
+        };
+        let lead = (bytes / 2 / (self.content.size_bytes() + RECORD_OVERHEAD_BYTES) as u64).max(1);
+        (reader.checked() + lead).saturating_sub(self.acknowledged) as usize
+    }
+
     fn reader(&self) -> Result<Reader<Stream>> {
         let stream = Stream(self.way_back.connect()?, self.stream.clone());
         Ok(Reader::new(stream, &self.stream, self.content.clone()))
@@ -74,8 +85,9 @@ impl Caller for Append {
     }
 
     fn collect(&mut self, cx: &mut Context<'_>, answers: &mut Vec<Answered>) -> Result<()> {
+        let most = self.lead_left();
         let (stream, index) = (&self.stream, &mut self.acknowledged);
-        let collected = self.flight.collect(cx, answers, |offset, ()| {
+        let collected = self.flight.collect_at_most(most, cx, answers, |offset, ()| {
             if offset != Offset(*index) {
                 self.mismatch.get_or_insert_with(|| {
                     Mismatch(format!(
@@ -87,6 +99,7 @@ impl Caller for Append {
         });
         collected.with_context(|| format!("call {index} to stream {stream:?} failed"))?;
 
+        let held_back = self.lead_left() == 0;
         if let Some((reader, stamps)) = &mut self.subscriber {
             let before = reader.checked();
             match reader.advance(cx, self.acknowledged, true) {
@@ -102,6 +115,9 @@ impl Caller for Append {
                     self.subscriber = None;
                 }
             }
+        }
+        if held_back && self.lead_left() > 0 {
+            cx.waker().wake_by_ref();
         }
         Ok(())
     }

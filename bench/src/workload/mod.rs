@@ -111,10 +111,22 @@ impl<T, N> Flight<T, N> {
         &mut self,
         cx: &mut Context<'_>,
         answers: &mut Vec<Answered>,
+        check: impl FnMut(T, &N),
+    ) -> Result<(), rota_wire::Error> {
+        self.collect_at_most(usize::MAX, cx, answers, check)
+    }
+
+    #[inline]
+    fn collect_at_most(
+        &mut self,
+        most: usize,
+        cx: &mut Context<'_>,
+        answers: &mut Vec<Answered>,
         mut check: impl FnMut(T, &N),
     ) -> Result<(), rota_wire::Error> {
         let before = self.calls.len();
-        while let Some((pending, note)) = self.calls.front_mut()
+        while before - self.calls.len() < most
+            && let Some((pending, note)) = self.calls.front_mut()
             && let Poll::Ready(result) = Pin::new(pending).poll(cx)
         {
             check(result?, note);

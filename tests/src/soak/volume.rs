@@ -26,6 +26,7 @@ const SAMPLES: usize = 64;
 const GROWTH_PERCENT_MAX: f64 = 20.0;
 const CATCHING_UP_MAX: Duration = Duration::from_secs(900);
 const RESTART_MAX: Duration = Duration::from_secs(2);
+const WARM_UP_TURNS: u64 = 4;
 /// What a healthy shard may take beyond twice the retained bytes.
 const DISK_CONSTANT_BYTES: u64 = 272 << 20;
 
@@ -59,8 +60,14 @@ impl Growth {
 
         // The nodes are not restarted in between, so a leak would show as well.
         let mut peaks = Vec::new();
-        for bytes in [self.from, self.to] {
-            filler.fill_to(bytes)?;
+        // Pools and caches take seconds of load to fill, so the first amount is written several times over.
+        let dropped = WARM_UP_TURNS * self.from;
+        let held = Retention::default().with_bytes(self.from / STREAMS as u64);
+        for (bytes, retention) in [(self.from, held), (self.to, Retention::default())] {
+            for name in &filler.names {
+                filler.client.retain(name, retention).wait()?;
+            }
+            filler.fill_to(dropped + bytes)?;
             filler.check_samples()?;
             peaks.push(peak_memory(&cluster)?);
             let cells = [
@@ -84,7 +91,7 @@ impl Growth {
         filler.check_samples()?;
         let (disk, seconds) = (largest_disk(&cluster)?, slowest.as_secs_f64());
         let cells = [
-            mebibytes(filler.bytes()),
+            mebibytes(filler.bytes() - dropped),
             mebibytes(disk),
             format!("{seconds:.2}"),
         ];

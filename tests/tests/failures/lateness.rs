@@ -147,3 +147,14 @@ fn an_owner_that_answers_calls_at_once_and_fills_its_lane_late_loses_it() {
         assert!(cluster.elections(1) > elections);
     });
 }
+
+#[test]
+fn the_longest_queue_of_an_overloaded_cluster_costs_no_turns() {
+    on_each(OWNERS, |cluster| {
+        slowest_write(cluster, 1);
+        let elections = cluster.elections(1);
+        cluster.run("delay from=3 kind=roll-call 400; delay kind=ack 75");
+        slowest_write(cluster, 5);
+        assert_eq!(cluster.elections(1), elections);
+    });
+}

@@ -151,7 +151,13 @@ impl Optimisation for Turns {
     }
 
     fn accepted(&mut self, slot: Slot, entry: &Entry) {
-        if Some(slot.lane) == self.own && matches!(entry, Entry::Value(_)) {
+        if !matches!(entry, Entry::Value(_)) {
+            return;
+        }
+        if let Some(roll_call) = &mut self.roll_call {
+            roll_call.carried(self.group.members[slot.lane.index()], entry.weight());
+        }
+        if Some(slot.lane) == self.own {
             self.idleness.iter_mut().for_each(|it| it.wrote(slot));
             self.roll_call.iter_mut().for_each(|it| it.wrote(slot));
         }

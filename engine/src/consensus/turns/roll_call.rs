@@ -45,6 +45,10 @@ pub(super) struct RollCall {
     /// A value that is being timed, and the mean time that they take to be chosen.
     timed: Option<(Round, Duration)>,
     choosing: Duration,
+    /// The least that one has ever taken.
+    unloaded: Duration,
+    /// What its lane has carried lately.
+    carried_bytes: usize,
     /// The slot that a value waits behind, its owner, and since when.
     waiting: Option<(Slot, NodeId, Duration)>,
     next_accusation: Duration,
@@ -61,6 +65,7 @@ struct Peer {
     timing: Option<Timing>,
     /// The longest that a value of this node's has waited at one of its slots, since the last call.
     held_up: Duration,
+    carried_bytes: usize,
     strikes: u8,
     late_since: Option<Duration>,
 }
@@ -78,6 +83,7 @@ impl RollCall {
             node,
             timing: None,
             held_up: Duration::ZERO,
+            carried_bytes: 0,
             strikes: 0,
             late_since: None,
         };
@@ -90,6 +96,8 @@ impl RollCall {
             last_value: None,
             wrote: false,
             timed: None,
+            unloaded: Duration::MAX,
+            carried_bytes: 0,
             waiting: None,
             choosing: Duration::ZERO,
             next_accusation: Duration::ZERO,
@@ -102,6 +110,13 @@ impl RollCall {
 
     pub fn wrote(&mut self, slot: Slot) {
         (self.last_value, self.wrote) = (self.last_value.max(Some(slot)), true);
+    }
+
+    /// A value of `owner`'s, who may be this node, has been accepted.
+    pub fn carried(&mut self, owner: NodeId, bytes: usize) {
+        let peer = self.peers.iter_mut().find(|peer| peer.node == owner);
+        let sum = peer.map_or(&mut self.carried_bytes, |peer| &mut peer.carried_bytes);
+        *sum = sum.saturating_add(bytes);
     }
 
     /// Whether a peer finds this node late.
@@ -174,10 +189,9 @@ impl RollCall {
     /// `chosen` is how far this node's own lane is.
     pub fn next_message(&mut self, now: Duration, chosen: Round) -> Option<(NodeId, Aside)> {
         if let Some((_, since)) = self.timed.take_if(|(round, _)| *round < chosen) {
-            self.choosing = smoothed(
-                self.choosing,
-                now.saturating_sub(since).min(self.tuning.election_timeout),
-            );
+            let took = now.saturating_sub(since).min(self.tuning.election_timeout);
+            (self.choosing, self.unloaded) =
+                (smoothed(self.choosing, took), self.unloaded.min(took));
         }
         if std::mem::take(&mut self.wrote) {
             self.timed = self.timed.or(self.last_value.map(|slot| (slot.round, now)));
@@ -205,15 +219,20 @@ impl RollCall {
         }
         means.sort_unstable();
         let usual = means[self.needed_peers.saturating_sub(1)];
-        let limit = usual
-            .saturating_mul(SLOW_FACTOR)
-            .saturating_add((self.tuning.heartbeat / 4).max(self.choosing * 2));
+
+        let margin = self.tuning.heartbeat / 4;
+        let limit =
+            (usual.saturating_mul(SLOW_FACTOR)).saturating_add(margin.max(self.choosing * 2));
+        let crowded = self.choosing > self.unloaded.saturating_mul(2).saturating_add(margin);
+        let own_bytes = fade(&mut self.carried_bytes);
         for peer in &mut self.peers {
             let held_up = std::mem::take(&mut peer.held_up);
-            peer.strikes = match peer
-                .timing
-                .is_some_and(|timing| timing.latest.max(held_up) > limit)
-            {
+            let slow = (peer.timing).is_some_and(|timing| timing.latest.max(held_up) > limit);
+            // Where queues are full the longest is chance, or belongs to whoever carries most. Forwarding that
+            // one's writes would only add to the load.
+            let busiest = fade(&mut peer.carried_bytes) / 3 > own_bytes / 2;
+            let excused = (crowded || busiest) && peer.late_since.is_none();
+            peer.strikes = match slow && !excused {
                 true => STRIKES_MAX.min(peer.strikes + 1),
                 false => peer.strikes.saturating_sub(1),
             };
@@ -224,6 +243,11 @@ impl RollCall {
             };
         }
     }
+}
+
+/// Returns a running sum, and lets an eighth of it go.
+fn fade(sum: &mut usize) -> usize {
+    std::mem::replace(sum, *sum - sum.div_ceil(8))
 }
 
 fn smoothed(mean: Duration, latest: Duration) -> Duration {
