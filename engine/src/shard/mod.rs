@@ -31,6 +31,7 @@ mod serving;
 mod snapshot;
 mod space;
 mod status;
+mod throttle;
 mod transfer;
 mod upkeep;
 mod writes;

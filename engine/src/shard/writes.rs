@@ -15,6 +15,7 @@ use rota_wire::protocol::{Batch, PeerBody, Response, SessionId, Term, Value, Ver
 use super::links::Links;
 use super::route::Route;
 use super::space::{Space, without_growth};
+use super::throttle::Throttle;
 use super::{ClientId, Now};
 use crate::consensus::{Group, Lanes, Tuning};
 
@@ -53,6 +54,8 @@ pub(super) struct Writes {
     /// The route now, and the last along which anything may be on its way.
     route: Option<Route>,
     used_route: Option<Route>,
+    /// For that route. A single leader holds up no other proposer, and needs none.
+    throttle: Option<Throttle>,
     /// When any batch was last applied, and the latest time of sending of those that were this node's.
     log_moved: Duration,
     overtaking: Duration,
@@ -73,6 +76,7 @@ impl Writes {
             forwarded_bytes_max: tuning.intake_bytes * group.members.len(),
             route: None,
             used_route: None,
+            throttle: None,
             log_moved: Duration::ZERO,
             overtaking: Duration::ZERO,
             reassure_due: Duration::ZERO,
@@ -265,8 +269,20 @@ impl Writes {
         };
         if self.used_route.replace(route) != Some(route) {
             self.resend(EVERY_WRITE);
+            let shares_the_log = matches!(route, Route::Local(..)) && lanes.ids().len() > 1;
+            self.throttle = shares_the_log.then(|| Throttle::new(&self.tuning));
+        }
+        if let (Route::Local(lane, _), Some(throttle)) = (route, &mut self.throttle) {
+            throttle.chosen(now.monotonic, lanes.log(lane).commit());
         }
         while !self.queue.is_empty() {
+            let Some(room) = self
+                .throttle
+                .as_ref()
+                .map_or(Some(usize::MAX), Throttle::room)
+            else {
+                return;
+            };
             if let Route::Local(lane, _) = route
                 && (!lanes.may_propose(now.monotonic, lane)
                     || space.pauses
@@ -274,13 +290,17 @@ impl Writes {
             {
                 return;
             }
-            let mut batches = self.take_chunk(now.monotonic);
+            let mut batches = self.take_chunk(now.monotonic, room.min(self.tuning.chunk_bytes));
             match route {
                 _ if batches.is_empty() => {}
                 Route::Local(lane, _) => {
                     if space.refuses {
                         self.refusal_due = now.monotonic + self.tuning.heartbeat / 2;
                         batches = batches.into_iter().map(without_growth).collect();
+                    }
+                    if let Some(throttle) = &mut self.throttle {
+                        let bytes = batches.iter().map(Batch::weight).sum();
+                        throttle.proposed(now.monotonic, lanes.log(lane).end(), bytes);
                     }
                     lanes.propose(now.monotonic, lane, Value::new(now.unix_ms, batches));
                 }
@@ -297,7 +317,7 @@ impl Writes {
         }
     }
 
-    fn take_chunk(&mut self, now: Duration) -> Vec<Batch> {
+    fn take_chunk(&mut self, now: Duration, bytes_max: usize) -> Vec<Batch> {
         let (mut batches, mut bytes) = (Vec::new(), 0);
         while let Some(queued) = self.queue.front() {
             let batch = match queued {
@@ -306,7 +326,7 @@ impl Writes {
             };
             if let Some(batch) = batch {
                 bytes += batch.weight();
-                if bytes > self.tuning.chunk_bytes && !batches.is_empty() {
+                if bytes > bytes_max && !batches.is_empty() {
                     break;
                 }
                 batches.push(batch.clone());

@@ -8,7 +8,10 @@ use std::time::{Duration, Instant};
 
 use crate::client::group::{BATCH_BYTES_TARGET, Calls};
 
-const WINDOW_BYTES_MIN: usize = 64 << 10;
+/// The least window is small, so that a crowd of clients can still keep a slow cluster's queue short.
+const WINDOW_BYTES_MIN: usize = 8 << 10;
+/// Light use alone takes the window no lower than this.
+const WINDOW_BYTES_IDLE: usize = 64 << 10;
 const WINDOW_BYTES_MAX: usize = 8 << 20;
 
 /// A batch may queue in the cluster for this share of its timeout, and never needs more than
@@ -78,12 +81,17 @@ impl Pace {
         let bytes = departure.bytes as u128 * allowed.as_nanos();
         let bytes = bytes.checked_div(latency.as_nanos()).unwrap_or(u128::MAX);
         let most = WINDOW_BYTES_MAX.min(2 * in_flight_bytes.max(departure.bytes));
-        self.window_bytes = WINDOW_BYTES_MIN.max(bytes.min(most as u128) as usize);
+        let least = if self.lasting_latency > allowed {
+            WINDOW_BYTES_MIN
+        } else {
+            WINDOW_BYTES_IDLE.min(self.window_bytes + WINDOW_BYTES_MIN / 8)
+        };
+        self.window_bytes = least.max(bytes.min(most as u128) as usize);
     }
 
     /// Whether calls that have waited until `now` would probably time out if they were sent.
     pub(super) fn is_too_late(&self, now: Instant, calls: &Calls) -> bool {
-        let needed = (2 * self.lasting_latency).min(calls.timeout / 4 * 3);
+        let needed = (3 * self.lasting_latency).min(calls.timeout / 4 * 3);
         calls.deadline.saturating_duration_since(now) < needed
     }
 }

@@ -1,0 +1,202 @@
+//! How much an owner has on its way to the others.
+//!
+//! Its skips and its word of what is chosen travel behind its values, and every node's writes wait for
+//! them. So a queue on one owner's links delays the other owners' clients twice over, and leaves their
+//! links idle. The owner keeps that queue short, and the rest waits unproposed, where it delays only
+//! the owner's own clients.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use rota_wire::protocol::Round;
+
+use crate::consensus::Tuning;
+
+/// The limit goes no lower than this share of the window.
+const FLOOR_SHARE: usize = 192;
+
+/// So many slots fit in the limit, so that a link has the next while the first is acknowledged.
+const SLOTS_MIN: usize = 4;
+
+#[derive(Debug)]
+pub(super) struct Throttle {
+    queueing_max: Duration,
+    floor_bytes: usize,
+    limit_bytes: usize,
+    /// How long a value takes to be chosen when nothing of this owner's queues before it.
+    unqueued: Duration,
+    /// Since when even the least load has taken too long, and the least that it took.
+    delay: Option<(Duration, Duration)>,
+    patience: Duration,
+    flights: VecDeque<Flight>,
+    flying_bytes: usize,
+}
+
+/// A value that is proposed and not yet chosen.
+#[derive(Debug)]
+struct Flight {
+    round: Round,
+    bytes: usize,
+    left: Duration,
+    /// All that was on its way then, itself included.
+    load_bytes: usize,
+    /// Whether the owner could not have sent less.
+    is_least: bool,
+}
+
+impl Throttle {
+    pub fn new(tuning: &Tuning) -> Self {
+        Self {
+            queueing_max: tuning.heartbeat * 2,
+            floor_bytes: (tuning.window_bytes / FLOOR_SHARE).max(1),
+            limit_bytes: usize::MAX,
+            unqueued: Duration::MAX,
+            delay: None,
+            patience: tuning.election_timeout * 2,
+            flights: VecDeque::new(),
+            flying_bytes: 0,
+        }
+    }
+
+    /// The size to which the next slot may be filled, if one may start.
+    pub fn room(&self) -> Option<usize> {
+        (self.flying_bytes < self.limit_bytes).then_some(self.limit_bytes / SLOTS_MIN)
+    }
+
+    pub fn proposed(&mut self, now: Duration, round: Round, bytes: usize) {
+        self.flying_bytes += bytes;
+        self.flights.push_back(Flight {
+            round,
+            bytes,
+            left: now,
+            load_bytes: self.flying_bytes,
+            is_least: self.flying_bytes <= self.floor_bytes || self.limit_bytes == self.floor_bytes,
+        });
+    }
+
+    /// The lane is chosen below `commit`. The limit becomes what would pass in the time allowed, at the
+    /// rate that those values saw, and grows to no more than twice what is in use.
+    pub fn chosen(&mut self, now: Duration, commit: Round) {
+        while let Some(flight) = self.flights.pop_front_if(|flight| flight.round < commit) {
+            self.flying_bytes -= flight.bytes;
+            let took = now.saturating_sub(flight.left);
+            self.time_the_path(now, took, flight.is_least);
+            let fits = flight.load_bytes as u128 * self.allowed().as_nanos();
+            let fits = fits.checked_div(took.as_nanos()).unwrap_or(u128::MAX);
+            let fits = fits.min(2 * flight.load_bytes as u128) as usize;
+            if took <= self.allowed() {
+                self.limit_bytes = self.limit_bytes.max(fits);
+            } else if flight.load_bytes > self.floor_bytes {
+                self.limit_bytes = self.floor_bytes.max(fits);
+            }
+        }
+    }
+
+    /// A wait that sending less cannot shorten is the path's own, as when a near peer has gone. But it
+    /// must last: acknowledgements queue behind their senders' values, until those are throttled too.
+    fn time_the_path(&mut self, now: Duration, took: Duration, is_least: bool) {
+        self.unqueued = self.unqueued.min(took);
+        if took <= self.allowed() {
+            self.delay = None;
+        } else if is_least {
+            let (since, least) = self.delay.get_or_insert((now, took));
+            *least = took.min(*least);
+            if now >= *since + self.patience {
+                (self.unqueued, self.delay) = (*least, None);
+            }
+        }
+    }
+
+    fn allowed(&self) -> Duration {
+        self.unqueued * 3 / 2 + self.queueing_max
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MS: Duration = Duration::from_millis(1);
+
+    /// An owner with no end of writes, behind one link.
+    struct Path {
+        throttle: Throttle,
+        now: Duration,
+        next: Round,
+        link_free: Duration,
+        acknowledgements: VecDeque<(Duration, Round, usize)>,
+    }
+
+    impl Path {
+        fn new(delay_ms: u32) -> Self {
+            let mut throttle = Throttle::new(&Tuning::default());
+            throttle.proposed(Duration::ZERO, Round(0), 100);
+            throttle.chosen(MS * delay_ms, Round(1));
+            Self {
+                throttle,
+                now: MS * delay_ms,
+                next: Round(1),
+                link_free: Duration::ZERO,
+                acknowledgements: VecDeque::new(),
+            }
+        }
+
+        /// Runs for ten seconds. Of the last five: the share of the link used, and its longest queue.
+        fn run(&mut self, bytes_per_ms: usize, delay_ms: u32) -> (f64, Duration) {
+            let tuning = Tuning::default();
+            let (mut carried, mut queue) = (0, Duration::ZERO);
+            for ms in 0..10_000 {
+                if ms == 5000 {
+                    (carried, queue) = (0, Duration::ZERO);
+                }
+                self.now += MS;
+                let (now, due) = (self.now, &mut self.acknowledgements);
+                while let Some((_, round, bytes)) = due.pop_front_if(|(at, ..)| *at <= now) {
+                    self.throttle.chosen(now, round + 1);
+                    carried += bytes;
+                }
+                while let Some(room) = self.throttle.room()
+                    && self.throttle.flying_bytes < tuning.window_bytes / 3
+                {
+                    let bytes = room.min(tuning.chunk_bytes);
+                    self.throttle.proposed(now, self.next, bytes);
+                    self.link_free = self.link_free.max(now);
+                    self.link_free += MS.mul_f64(bytes as f64 / bytes_per_ms as f64);
+                    due.push_back((self.link_free + MS * delay_ms, self.next, bytes));
+                    self.next = self.next + 1;
+                }
+                queue = queue.max(self.link_free.saturating_sub(now));
+            }
+            (carried as f64 / (5000 * bytes_per_ms) as f64, queue)
+        }
+    }
+
+    #[test]
+    fn a_link_stays_full_and_its_queue_short() {
+        for bytes_per_ms in [1000, 2000, 10_000] {
+            for delay_ms in [1, 30, 200] {
+                let (used, queue) = Path::new(delay_ms).run(bytes_per_ms, delay_ms);
+                let case = format!("{bytes_per_ms} B/ms, {delay_ms} ms: {used}, {queue:?}");
+                assert!(used > 0.95 && queue < MS * (150 + delay_ms), "{case}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_path_that_has_grown_longer_or_wider_is_filled_again() {
+        let mut path = Path::new(1);
+        for (bytes_per_ms, delay_ms) in [(2000, 1), (2000, 300), (500_000, 1), (5000, 250)] {
+            let (used, _) = path.run(bytes_per_ms, delay_ms);
+            assert!(used > 0.9, "{bytes_per_ms} B/ms, {delay_ms} ms: {used}");
+        }
+    }
+
+    #[test]
+    fn a_stall_under_light_load_limits_nothing() {
+        let mut throttle = Path::new(1).throttle;
+        let room = throttle.room();
+        throttle.proposed(MS, Round(1), 100);
+        throttle.chosen(MS * 2000, Round(2));
+        assert_eq!(throttle.room(), room);
+    }
+}
