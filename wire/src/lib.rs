@@ -40,7 +40,6 @@
 //!
 //! [`limits`] has the sizes that a call must keep to. [`protocol`] and [`resp`] are for Rota's own crates.
 
-mod access;
 mod client;
 mod groups;
 mod ids;

@@ -5,6 +5,7 @@
 //! rkyv message, and the [`Batch`]es that it refers to. A batch keeps the bytes and the checksum
 //! that its client gave it, on every socket and in every log that it passes through.
 
+mod access;
 mod batch;
 mod command;
 mod entry;
@@ -13,6 +14,7 @@ mod export;
 mod frame;
 mod lane;
 mod message;
+mod motion;
 mod peer;
 mod position;
 mod preamble;
@@ -21,8 +23,7 @@ mod socket;
 mod transfer;
 mod tunnel;
 
-pub use crate::access::{Right, Token};
-pub use crate::membership::{MemberChange, Motion};
+pub use access::{Right, Token};
 pub use batch::{Batch, BatchBuilder, Origin};
 pub use command::{Command, Grounds, GroupAction, RecordKind, Records};
 pub use entry::{Entry, Value};
@@ -31,6 +32,7 @@ pub use export::{ExportAsk, Exported};
 pub use frame::{Blob, Frame};
 pub use lane::{Append, Aside, Ask, LaneMessage, LogRank, Note, Standing, VotePart};
 pub use message::{Message, decode_head, encode_head};
+pub use motion::{MemberChange, Motion};
 pub use peer::{Greeting, PeerBody, PeerHello, PeerMessage, Progress, StateHash};
 pub use position::{Epoch, LaneId, Round, Slot, Term};
 pub use preamble::{ClusterId, Guards, Preamble, Role};
