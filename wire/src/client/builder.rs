@@ -4,16 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::ClientConfig;
-
+use super::credentials::Credentials;
 use super::directory::Directory;
 use super::driver::{Driver, WAKER};
 use super::inbox::Inbox;
-use super::stream::Credentials;
 use super::{Client, Error, ErrorKind, Handle, TIMEOUT_MAX, check};
 use crate::NodeId;
-use crate::limits::TOKEN_BYTES;
-use crate::protocol::{Token, authorities};
+use crate::protocol::Token;
 
 /// Makes a [`Client`] with other than the default options.
 #[must_use]
@@ -72,35 +69,6 @@ impl ClientBuilder {
         self
     }
 
-    fn credentials(&self) -> Result<Credentials, Error> {
-        if self.token.as_ref().is_some_and(|token| {
-            !TOKEN_BYTES.contains(&token.0.len()) || !token.0.iter().all(u8::is_ascii_graphic)
-        }) {
-            let (least, most) = TOKEN_BYTES.into_inner();
-            return Err(Error::invalid(format!(
-                "a token is {least} to {most} characters of ASCII, with no space"
-            )));
-        }
-        let configure = |pem: &str| {
-            let provider = crate::protocol::cryptography();
-            let builder =
-                ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-            let builder = builder.map_err(|error| error.to_string())?;
-            Ok(Arc::new(
-                builder
-                    .with_root_certificates(authorities(pem)?)
-                    .with_no_client_auth(),
-            ))
-        };
-        let tls = self.authorities.as_deref().map(configure).transpose();
-        Ok(Credentials {
-            tls: tls.map_err(|why: String| {
-                Error::invalid(format!("cannot use the authorities for TLS: {why}"))
-            })?,
-            token: self.token.clone(),
-        })
-    }
-
     /// Runs `start` on the I/O thread before anything else: to pin it to a core, for example.
     pub fn on_io_thread_start(mut self, start: impl FnOnce() + Send + 'static) -> Self {
         self.on_start = Some(Box::new(start));
@@ -113,8 +81,9 @@ impl ClientBuilder {
             let message = format!("cannot start the client's I/O thread: {error}");
             Error::new(ErrorKind::Closed, message)
         };
-        let mut directory = Directory::new(check::addresses(&self.addresses)?, self.preferred);
-        directory.credentials = self.credentials()?;
+        let addresses = check::addresses(&self.addresses)?;
+        let credentials = Credentials::new(self.authorities.as_deref(), self.token)?;
+        let directory = Directory::new(addresses, credentials, self.preferred);
         let poll = mio::Poll::new().map_err(cannot_start)?;
         let waker = mio::Waker::new(poll.registry(), WAKER).map_err(cannot_start)?;
         let inbox = Arc::new(Inbox::new(waker, self.queue_bytes_max));

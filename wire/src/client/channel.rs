@@ -7,9 +7,11 @@ use std::time::{Duration, Instant};
 
 use mio::{Registry, Token};
 
-use super::connection::{Connection, Fault, Resolver};
+use super::connection::Connection;
 use super::directory::{Directory, random};
+use super::fault::Fault;
 use super::group::{Cause, earliest};
+use super::resolver::Resolver;
 use super::session::Session;
 use super::{Error, ErrorKind};
 use crate::protocol::{Preamble, Response, Role};

@@ -1,18 +1,17 @@
-//! One socket to one address: resolving, connecting, and moving frames.
+//! One socket to one address: connecting, and moving frames.
 
-use std::collections::HashMap;
 use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
 use std::io::{self, IoSlice};
-use std::net::{SocketAddr, ToSocketAddrs};
-use std::sync::{Arc, OnceLock};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use mio::net::TcpStream;
 use mio::{Interest, Registry, Token};
 
-use super::inbox::Inbox;
-use super::stream::{Credentials, Stream};
-use crate::NodeId;
+use super::credentials::Credentials;
+use super::fault::Fault;
+use super::resolver::{Lookup, Resolver};
+use super::transport::Transport;
 use crate::limits::FRAME_BYTES_MAX;
 use crate::protocol::{
     Frame, FrameReader, Greeting, Message, Preamble, Request, Response, SendQueue, Tunnel,
@@ -28,104 +27,14 @@ const NEXT_IP_AFTER: Duration = Duration::from_millis(600);
 /// Requests are gathered for one system call up to this size.
 const GATHER_BYTES: usize = 16 << 10;
 
-/// Why an address is of no use at the moment. It reads on from the address.
-#[derive(Clone, Debug, thiserror::Error)]
-pub(super) enum Fault {
-    #[error("cannot be resolved: {0}")]
-    Resolve(String),
-    #[error("cannot be connected to: {0}")]
-    Connect(String),
-    #[error("does not answer")]
-    NoGreeting,
-    #[error("was reached, but no quorum answered")]
-    NoReply,
-    #[error("was lost: {0}")]
-    Lost(String),
-    #[error("is node {0}")]
-    OtherNode(NodeId),
-    #[error("is not the client port of a Rota node of this release: {0}")]
-    NotRota(String),
-    #[error("belongs to another cluster: {0}")]
-    OtherCluster(String),
-    #[error("refused this client: {0:?}")]
-    Refused(String),
-    #[error("failed the TLS handshake: {0}")]
-    Tls(String),
-    #[error("is busy: {0:?}")]
-    Busy(String),
-}
-
-impl Fault {
-    /// Whether trying again could only give the same.
-    pub(super) fn is_definite(&self) -> bool {
-        matches!(
-            self,
-            Self::NotRota(_) | Self::OtherCluster(_) | Self::Refused(_) | Self::Tls(_)
-        )
-    }
-
-    /// Whether the node may be up, and only slow or overloaded.
-    pub(super) fn may_pass(&self) -> bool {
-        self.is_silence() || self.is_busy()
-    }
-
-    pub(super) fn is_busy(&self) -> bool {
-        matches!(self, Self::Busy(_))
-    }
-
-    pub(super) fn is_silence(&self) -> bool {
-        matches!(self, Self::NoGreeting | Self::NoReply)
-    }
-}
-
-type Lookup = Arc<OnceLock<Result<Vec<SocketAddr>, String>>>;
-
-/// Looks host names up on short-lived threads, because the system's resolver blocks.
-#[derive(Debug)]
-pub(super) struct Resolver {
-    inbox: Arc<Inbox>,
-    /// The lookups under way, so that a slow resolver costs one thread for each name.
-    lookups: HashMap<String, Lookup>,
-}
-
-impl Resolver {
-    pub(super) fn new(inbox: Arc<Inbox>) -> Self {
-        let lookups = HashMap::new();
-        Self { inbox, lookups }
-    }
-
-    fn resolve(&mut self, address: &str) -> Lookup {
-        if let Ok(literal) = address.parse() {
-            return Arc::new(Ok(vec![literal]).into());
-        }
-        self.lookups.retain(|_, lookup| lookup.get().is_none());
-        let start = |address: &String| {
-            let lookup = Lookup::default();
-            let (address, result, inbox) = (address.clone(), lookup.clone(), self.inbox.clone());
-            let thread = std::thread::Builder::new().name("rota-resolve".into());
-            let spawned = thread.spawn(move || {
-                let found = address.to_socket_addrs().map(Iterator::collect);
-                result.get_or_init(|| found.map_err(|error| error.to_string()));
-                inbox.wake();
-            });
-            if let Err(error) = spawned {
-                lookup.get_or_init(|| Err(error.to_string()));
-            }
-            lookup
-        };
-        let entry = self.lookups.entry(address.to_owned());
-        entry.or_insert_with_key(start).clone()
-    }
-}
-
 #[derive(Debug)]
 pub(super) struct Connection {
     lookup: Lookup,
     /// How many of the lookup's IP addresses have been dialled.
     dialled: usize,
     dialled_at: Instant,
-    stream: Option<Stream>,
-    /// What the stream opens with.
+    transport: Option<Transport>,
+    /// What the transport opens with.
     preamble: Preamble,
     tunnel: Option<Tunnel>,
     /// How long the handshake took, once it is done.
@@ -166,7 +75,7 @@ impl Connection {
             lookup: resolver.resolve(address),
             dialled: 0,
             dialled_at: now,
-            stream: None,
+            transport: None,
             connect_time: None,
             reader: FrameReader::new(GREETING_BYTES_MAX),
             queue,
@@ -201,7 +110,7 @@ impl Connection {
     /// When to give up on the IP address being dialled, if the host has another.
     pub(super) fn next_ip_at(&self) -> Option<Instant> {
         let ips = self.lookup.get()?.as_ref().ok()?;
-        let dialling = self.stream.is_some() && self.connect_time.is_none();
+        let dialling = self.transport.is_some() && self.connect_time.is_none();
         (dialling && self.dialled < ips.len()).then(|| self.dialled_at + NEXT_IP_AFTER)
     }
 
@@ -216,10 +125,10 @@ impl Connection {
             return Ok(true);
         }
         let mut failure = io::Error::other("the name has no address");
-        if let Some(stream) = &mut self.stream {
-            match is_connected(&stream.socket) {
+        if let Some(transport) = &mut self.transport {
+            match is_connected(&transport.socket) {
                 Ok(true) => {
-                    let opened = stream.open(&self.preamble.encode(), self.tunnel.take());
+                    let opened = transport.open(&self.preamble.encode(), self.tunnel.take());
                     opened.map_err(|error| Fault::Connect(error.to_string()))?;
                     self.connect_time = Some(now - self.dialled_at);
                     // Reading drives the handshake.
@@ -237,9 +146,9 @@ impl Connection {
         for &ip in &ips.as_ref().map_err(|e| Fault::Resolve(e.clone()))?[self.dialled..] {
             self.dialled += 1;
             match dial(ip, registry, token) {
-                Ok(stream) => {
-                    (self.stream, self.dialled_at, self.moved_at) =
-                        (Some(Stream::new(stream)), now, now);
+                Ok(socket) => {
+                    (self.transport, self.dialled_at, self.moved_at) =
+                        (Some(Transport::new(socket)), now, now);
                     return Ok(false);
                 }
                 Err(error) => failure = error,
@@ -255,10 +164,10 @@ impl Connection {
                 self.mid_frame = false;
                 return self.decode(frame).map(Some);
             }
-            let Some(stream) = self.stream.as_mut().filter(|_| self.readable) else {
+            let Some(transport) = self.transport.as_mut().filter(|_| self.readable) else {
                 return Ok(None);
             };
-            match stream.read(self.reader.space()) {
+            match transport.read(self.reader.space()) {
                 Ok(0) if self.mid_frame && !self.greeted => {
                     return Err(self.garbled(&WireError::NotRota));
                 }
@@ -286,10 +195,10 @@ impl Connection {
         now: Instant,
         mut next: impl FnMut() -> Option<Request>,
     ) -> Result<(), Fault> {
-        while let Some(stream) = self
-            .stream
+        while let Some(transport) = self
+            .transport
             .as_mut()
-            .filter(|stream| self.writable && stream.may_write())
+            .filter(|transport| self.writable && transport.may_write())
         {
             if self.queue.is_empty() {
                 while self.queue.len() < GATHER_BYTES
@@ -301,7 +210,7 @@ impl Connection {
             if self.queue.is_empty() {
                 break;
             }
-            match stream.write(self.queue.slices(&mut [IoSlice::new(&[]); 32])) {
+            match transport.write(self.queue.slices(&mut [IoSlice::new(&[]); 32])) {
                 Ok(bytes) => {
                     self.queue.consume(bytes);
                     if std::mem::take(&mut self.stalled) {
@@ -330,13 +239,12 @@ impl Connection {
                 response => Ok(response),
             };
         }
+        let declined = self.transport.as_ref().is_some_and(Transport::is_declined);
         match (
             Response::from_frame(frame.clone()),
             Greeting::from_frame(frame),
         ) {
-            (Ok(topology @ Response::Topology(_)), _)
-                if !self.stream.as_ref().is_some_and(Stream::is_declined) =>
-            {
+            (Ok(topology @ Response::Topology(_)), _) if !declined => {
                 self.greeted = true;
                 self.reader.set_frame_bytes_max(FRAME_BYTES_MAX);
                 Ok(topology)
@@ -360,19 +268,19 @@ impl Connection {
 }
 
 fn dial(ip: SocketAddr, registry: &Registry, token: Token) -> io::Result<TcpStream> {
-    let mut stream = TcpStream::connect(ip)?;
-    registry.register(&mut stream, token, Interest::READABLE | Interest::WRITABLE)?;
-    Ok(stream)
+    let mut socket = TcpStream::connect(ip)?;
+    registry.register(&mut socket, token, Interest::READABLE | Interest::WRITABLE)?;
+    Ok(socket)
 }
 
-fn is_connected(stream: &TcpStream) -> io::Result<bool> {
-    if let Some(error) = stream.take_error()? {
+fn is_connected(socket: &TcpStream) -> io::Result<bool> {
+    if let Some(error) = socket.take_error()? {
         return Err(error);
     }
-    match stream.peer_addr() {
+    match socket.peer_addr() {
         // Dialling a free local port can, by chance, connect the socket to itself.
-        Ok(peer) if peer == stream.local_addr()? => Err(io::ErrorKind::ConnectionRefused.into()),
-        Ok(_) => stream.set_nodelay(true).map(|()| true),
+        Ok(peer) if peer == socket.local_addr()? => Err(io::ErrorKind::ConnectionRefused.into()),
+        Ok(_) => socket.set_nodelay(true).map(|()| true),
         Err(error) if error.kind() == io::ErrorKind::NotConnected => Ok(false),
         Err(error) => Err(error),
     }

@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use super::channel::Target;
-use super::connection::Fault;
+use super::credentials::Credentials;
+use super::fault::Fault;
 use super::inbox::Route;
-use super::stream::Credentials;
 use super::{Error, ErrorKind, check};
 use crate::protocol::{ClusterId, Right, Topology};
 use crate::{ClusterSettings, Membership, NodeId, ShardId};
@@ -57,7 +57,11 @@ pub(super) fn random() -> u64 {
 }
 
 impl Directory {
-    pub(super) fn new(addresses: Vec<String>, preferred: Option<NodeId>) -> Self {
+    pub(super) fn new(
+        addresses: Vec<String>,
+        credentials: Credentials,
+        preferred: Option<NodeId>,
+    ) -> Self {
         // Processes start at random; the clients of one process then spread exactly.
         static ROTATION: LazyLock<AtomicUsize> =
             LazyLock::new(|| AtomicUsize::new(usize::from(random() as u16)));
@@ -67,7 +71,7 @@ impl Directory {
         };
         Self {
             seeds: addresses.into_iter().map(seed).collect(),
-            credentials: Credentials::default(),
+            credentials,
             membership: Membership::default(),
             right: Right::Admin,
             settings: None,
@@ -235,7 +239,7 @@ mod tests {
             settings,
             client_addresses: (1..=3).map(|id| (NodeId(id), format!("n{id}:1"))).collect(),
         };
-        let mut directory = Directory::new(vec!["n1:1".into()], None);
+        let mut directory = Directory::new(vec!["n1:1".into()], Credentials::default(), None);
         directory.learn("n1:1", topology).unwrap();
         for (node, ms) in [(1, 80), (2, 1), (3, 3)] {
             directory.note_connect_time(NodeId(node), Duration::from_millis(ms));

@@ -11,11 +11,12 @@ use std::time::{Duration, Instant};
 use mio::{Events, Poll, Token};
 
 use super::channel::{Channel, Network, Target};
-use super::connection::{Fault, Resolver};
 use super::directory::Directory;
+use super::fault::Fault;
 use super::group::{Cause, Draft, Group, Sweep, earliest};
 use super::homing::Homing;
 use super::inbox::{Inbox, Route};
+use super::resolver::Resolver;
 use super::{Error, ErrorKind};
 
 pub(super) const WAKER: Token = Token(usize::MAX);

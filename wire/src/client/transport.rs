@@ -1,28 +1,10 @@
 //! A connected socket, with or without TLS.
 
 use std::io::{self, IoSlice, Read, Write};
-use std::sync::Arc;
 
 use mio::net::TcpStream;
-use rustls::ClientConfig;
 
-use crate::protocol::{Guards, NO_HANDSHAKE, Token, Tunnel};
-
-/// How a client proves who it is, and checks who it talks to.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Credentials {
-    pub(super) tls: Option<Arc<ClientConfig>>,
-    pub(super) token: Option<Token>,
-}
-
-impl Credentials {
-    pub(super) fn guards(&self) -> Guards {
-        Guards {
-            tls: self.tls.is_some(),
-            token: self.token.is_some(),
-        }
-    }
-}
+use crate::protocol::{NO_HANDSHAKE, Tunnel};
 
 #[derive(Debug)]
 enum Mode {
@@ -35,12 +17,12 @@ enum Mode {
 }
 
 #[derive(Debug)]
-pub(super) struct Stream {
+pub(super) struct Transport {
     pub(super) socket: TcpStream,
     mode: Mode,
 }
 
-impl Stream {
+impl Transport {
     pub(super) fn new(socket: TcpStream) -> Self {
         Self {
             socket,
