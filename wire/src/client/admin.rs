@@ -2,12 +2,31 @@
 
 use super::group::Kind;
 use super::inbox::Route;
-use super::pending::block_on;
-use super::{Client, Error, ErrorKind, Pending, reply};
+use super::pending::{Claim, block_on};
+use super::{Client, ClusterInfo, Error, ErrorKind, Pending, reply};
 use crate::protocol::{Command, ExportAsk, Exported, Motion, StreamId, decode_head};
-use crate::{NodeId, ShardId, StreamInfo};
+use crate::{NodeId, ShardId, ShardStatus, StreamInfo};
 
 impl Client {
+    /// The cluster's settings and its nodes' addresses. Any one node can answer, without a quorum.
+    pub fn cluster(&self) -> Pending<ClusterInfo> {
+        let claim = self.errand(Route::Shard(ShardId(0)), Kind::Cluster);
+        Pending::new(claim, reply::cluster)
+    }
+
+    /// One node's view of one shard, which needs no quorum. If the node is down, this fails as
+    /// [`ErrorKind::Unreachable`] without waiting for its deadline.
+    pub fn status(&self, node: NodeId, shard: ShardId) -> Pending<ShardStatus> {
+        let claim = self.errand(Route::Node(node, shard), Kind::Status);
+        Pending::new(claim, reply::status)
+    }
+
+    /// Passes a write that changes nothing through a shard's log, as proof that the log moves. It
+    /// passes even while full disks make the shard refuse appends and puts.
+    pub fn probe(&self, shard: ShardId) -> Pending<()> {
+        Pending::new(self.errand(Route::Shard(shard), Kind::Probe), reply::probed)
+    }
+
     /// Every stream's name and description, in order of name. One that is made or removed meanwhile may be
     /// left out.
     pub async fn streams(&self) -> Result<Vec<(Vec<u8>, StreamInfo)>, Error> {
@@ -45,18 +64,18 @@ impl Client {
     /// Passes a motion through the first shard's log. Only the membership afterwards says if it took effect.
     #[doc(hidden)]
     pub fn move_members(&self, motion: Motion) -> Pending<()> {
-        Pending::new(
-            self.errand(Route::Shard(ShardId(0)), Kind::Members(Box::new(motion))),
-            reply::probed,
-        )
+        let claim = self.errand(Route::Shard(ShardId(0)), Kind::Members(Box::new(motion)));
+        Pending::new(claim, reply::probed)
     }
 
     /// One step of a backup.
     #[doc(hidden)]
     pub fn export(&self, node: NodeId, shard: ShardId, ask: ExportAsk) -> Pending<Exported> {
-        Pending::new(
-            self.errand(Route::Node(node, shard), Kind::Export(Box::new(ask))),
-            reply::exported,
-        )
+        let claim = self.errand(Route::Node(node, shard), Kind::Export(Box::new(ask)));
+        Pending::new(claim, reply::exported)
+    }
+
+    fn errand(&self, route: Route, kind: Kind) -> Result<Claim, Error> {
+        self.handle.0.push_errand(route, kind, self.timeout)
     }
 }

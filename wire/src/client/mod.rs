@@ -39,13 +39,13 @@ pub use directory::ClusterInfo;
 use error::Effect;
 pub use error::{Error, ErrorKind};
 use group::{Kind, Tail};
-use inbox::{Call, Inbox, Route};
+use inbox::{Call, Inbox};
 pub use page::Page;
 use pending::Claim;
 pub use pending::Pending;
 
 use crate::protocol::{BatchBuilder, Command, RecordKind};
-use crate::{NodeId, Offset, Retention, ShardId, ShardStatus, StreamInfo};
+use crate::{Offset, Retention, StreamInfo};
 
 /// As good as for ever, and safe to add to an `Instant`.
 const TIMEOUT_MAX: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
@@ -223,13 +223,9 @@ impl Client {
     /// Gives a write to the cluster's custom state machine, on the shard of `key`, and returns its reply.
     pub fn execute(&self, key: impl AsRef<[u8]>, command: impl AsRef<[u8]>) -> Pending<Vec<u8>> {
         let (key, command) = (key.as_ref(), command.as_ref());
-        Pending::new(
-            self.write(
-                check::item("command", command),
-                Command::Execute { key, command },
-            ),
-            reply::replied,
-        )
+        let bytes = check::item("command", command);
+        let claim = self.write(bytes, Command::Execute { key, command });
+        Pending::new(claim, reply::replied)
     }
 
     /// Puts a question to the cluster's custom state machine, on the shard of `key`.
@@ -244,25 +240,6 @@ impl Client {
                 })
             });
         Pending::new(claim, reply::answered)
-    }
-
-    /// The cluster's settings and its nodes' addresses. Any one node can answer, without a quorum.
-    pub fn cluster(&self) -> Pending<ClusterInfo> {
-        let claim = self.errand(Route::Shard(ShardId(0)), Kind::Cluster);
-        Pending::new(claim, reply::cluster)
-    }
-
-    /// One node's view of one shard, which needs no quorum. If the node is down, this fails as
-    /// [`ErrorKind::Unreachable`] without waiting for its deadline.
-    pub fn status(&self, node: NodeId, shard: ShardId) -> Pending<ShardStatus> {
-        let claim = self.errand(Route::Node(node, shard), Kind::Status);
-        Pending::new(claim, reply::status)
-    }
-
-    /// Passes a write that changes nothing through a shard's log, as proof that the log moves. It
-    /// passes even while full disks make the shard refuse appends and puts.
-    pub fn probe(&self, shard: ShardId) -> Pending<()> {
-        Pending::new(self.errand(Route::Shard(shard), Kind::Probe), reply::probed)
     }
 
     fn append_one(&self, stream: &[u8], record: &[u8]) -> Result<Claim, Error> {
@@ -338,10 +315,6 @@ impl Client {
             timeout: self.timeout,
         };
         self.handle.0.push(call, push)
-    }
-
-    fn errand(&self, route: Route, kind: Kind) -> Result<Claim, Error> {
-        self.handle.0.push_errand(route, kind, self.timeout)
     }
 }
 

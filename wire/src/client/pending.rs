@@ -44,16 +44,9 @@ impl<T> Pending<T> {
     }
 
     /// Blocks this thread until the call has a result, which is by its deadline.
-    pub fn wait(mut self) -> Result<T, Error> {
-        if !self.is_ready() {
-            self.register(&Arc::new(Sleeper(thread::current())).into());
-        }
-        loop {
-            match self.result() {
-                Some(result) => return result,
-                None => thread::park(),
-            }
-        }
+    pub fn wait(self) -> Result<T, Error> {
+        // A result that is there already costs no waker.
+        self.result().unwrap_or_else(|| block_on(self))
     }
 
     /// Whether the result is there, so that [`wait`](Self::wait) would not block.
@@ -101,7 +94,7 @@ impl<T> Pending<T> {
     }
 }
 
-/// A thread that is blocked in [`Pending::wait`].
+/// A thread that is blocked in [`block_on`].
 struct Sleeper(Thread);
 
 impl Wake for Sleeper {
