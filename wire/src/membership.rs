@@ -115,7 +115,8 @@ impl Membership {
         }
         if self.removed.len() >= REMOVED_NODES_MAX {
             return Err(format!(
-                "the cluster has had {REMOVED_NODES_MAX} nodes removed, which is the limit; restore a backup into a new one"
+                "the cluster has had {REMOVED_NODES_MAX} nodes removed, which is the limit; \
+                 restore a backup into a new one"
             ));
         }
         Ok(())
@@ -135,7 +136,10 @@ impl Membership {
 
     fn check_settled(&self) -> Result<(), String> {
         self.joining.as_ref().map_or(Ok(()), |Member { id, .. }| {
-            Err(format!("node {id} is still joining, and there is one change at a time; start it, or remove it"))
+            Err(format!(
+                "node {id} is still joining, and there is one change at a time; start it, or \
+                 remove it"
+            ))
         })
     }
 

@@ -216,7 +216,8 @@ mod tests {
 
     #[test]
     fn arrays_and_typed_lines_mix() {
-        let input = b"*2\r\n$3\r\nGET\r\n$2\r\n\r\n\r\n\r\n*0\r\n set  \"a\\x41\\n\" 'b\\'' \"\"\n*1\r\n$0\r\n\r\n";
+        let input = b"*2\r\n$3\r\nGET\r\n$2\r\n\r\n\r\n\r\n*0\r\n \
+                      set  \"a\\x41\\n\" 'b\\'' \"\"\n*1\r\n$0\r\n\r\n";
         let expected = ["GET|\\r\\n", "", "", "set|aA\\n|b\\'|", ""];
         assert_eq!(requests(input).unwrap(), expected);
     }

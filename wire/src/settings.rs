@@ -43,7 +43,8 @@ impl Protocol {
     pub fn check_reads(self, reads: Reads) -> Result<(), SettingsError> {
         let reason = match reads {
             Reads::QuorumLease if self == Self::Raft => {
-                "quorum leases are an optimisation of Paxos, which plain Raft does not refine; use raft-star"
+                "quorum leases are an optimisation of Paxos, which plain Raft does not refine; \
+                 use raft-star"
             }
             Reads::LeaderLease if self.takes_turns() => {
                 "every node leads a lane, so no one leader knows all writes; use quorum-lease"
@@ -108,8 +109,22 @@ macro_rules! named {
     };
 }
 
-named!(Protocol, "protocol", Mencius => "mencius", RaftStar => "raft-star", Raft => "raft", MultiPaxos => "multi-paxos", PaxosMencius => "paxos-mencius");
-named!(Reads, "read mode", ReadIndex => "read-index", Log => "log", LeaderLease => "leader-lease", QuorumLease => "quorum-lease");
+named!(
+    Protocol, "protocol",
+    Mencius => "mencius",
+    RaftStar => "raft-star",
+    Raft => "raft",
+    MultiPaxos => "multi-paxos",
+    PaxosMencius => "paxos-mencius"
+);
+
+named!(
+    Reads, "read mode",
+    ReadIndex => "read-index",
+    Log => "log",
+    LeaderLease => "leader-lease",
+    QuorumLease => "quorum-lease"
+);
 
 fn letters(name: &str) -> String {
     let name = name.to_lowercase().replace('*', "star");

@@ -131,7 +131,8 @@ impl<'d> Recovery<'d> {
             tracing::warn!(
                 file = ?log.config().path(end.file()),
                 byte = end.offset,
-                "dropped a torn write from the end of the log; nothing shows that it was acknowledged"
+                "dropped a torn write from the end of the log; nothing shows that it was \
+                 acknowledged"
             );
         }
         Ok(log)

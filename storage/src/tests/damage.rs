@@ -323,7 +323,9 @@ proptest! {
         let appended = commit_each(&mut log, disk, 0..10);
         log.seal();
         commit(&mut log, disk);
-        edit_block(disk, file, block * BLOCK, |block| block[at..][..bytes.len()].copy_from_slice(&bytes));
+        edit_block(disk, file, block * BLOCK, |block| {
+            block[at..][..bytes.len()].copy_from_slice(&bytes);
+        });
         match recover_with(disk, config()) {
             Ok(recovered) => prop_assert_eq!(recovered.frames, appended),
             Err(error) => {

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use crate::Offset;
-use crate::limits::GROUPS_MAX;
-use crate::limits::RECORD_BYTES_MAX;
+use crate::limits::{GROUPS_MAX, RECORD_BYTES_MAX};
 use crate::protocol::Failure;
 
 /// What went wrong with a call.
@@ -106,16 +105,21 @@ impl Error {
                 ErrorKind::UnexpectedOffset { next },
                 format!("the stream's next offset is {next}, not the expected one"),
             ),
-            Failure::Unsupported => Self::invalid("that call is not for this cluster's state machine".into()),
-Failure::TooLarge => Self::invalid(format!("the state machine's answer is over the limit of \
-                 {RECORD_BYTES_MAX} bytes")),
-Failure::NoStream => Self::new(ErrorKind::NoStream, "there is no such stream"),
+            Failure::Unsupported => {
+                Self::invalid("that call is not for this cluster's state machine".into())
+            }
+            Failure::TooLarge => Self::invalid(format!(
+                "the state machine's answer is over the limit of {RECORD_BYTES_MAX} bytes"
+            )),
+            Failure::NoStream => Self::new(ErrorKind::NoStream, "there is no such stream"),
             Failure::NoGroup => Self::new(ErrorKind::NoGroup, "there is no such consumer group"),
             Failure::TooManyGroups => Self::invalid(format!(
                 "the stream is at its limit of {GROUPS_MAX} consumer groups: delete one"
             )),
-            Failure::IdsExhausted => Self::invalid(
-                "the stream's last Redis id is the largest that there is, so it takes no more records".into(),
+            Failure::IdsExhausted => Self::new(
+                ErrorKind::Invalid,
+                "the stream's last Redis id is the largest that there is, so it takes no more \
+                 records",
             ),
             Failure::BeyondEnd(next) => Self::new(
                 ErrorKind::BeyondEnd { next },

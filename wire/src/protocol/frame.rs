@@ -59,22 +59,18 @@ impl Frame {
 
     /// The length of the encoded frame.
     pub fn encoded_len(&self) -> usize {
-        self.prefix_len()
-            + self
-                .blobs
-                .iter()
-                .map(|blob| blob.bytes.len())
-                .sum::<usize>()
+        let blob_bytes: usize = self.blobs.iter().map(|blob| blob.bytes.len()).sum();
+        self.prefix_len() + blob_bytes
     }
 
     /// The length of everything before the blobs.
-    pub fn prefix_len(&self) -> usize {
+    pub(super) fn prefix_len(&self) -> usize {
         Self::HEADER_BYTES + self.blobs.len() * BLOB_ENTRY_BYTES + self.head.len()
     }
 
     /// Writes everything before the blobs into `out`, which is [`Self::prefix_len`] long, and
     /// returns the frame's checksum.
-    pub fn encode_prefix(&self, out: &mut [u8]) -> u32 {
+    pub(super) fn encode_prefix(&self, out: &mut [u8]) -> u32 {
         let length = self.encoded_len();
         assert!(length <= FRAME_BYTES_MAX, "made a frame of {length} bytes");
         assert_eq!(out.len(), self.prefix_len());

@@ -115,12 +115,6 @@ impl SendQueue {
         self.bytes == 0
     }
 
-    /// Queues bytes that are not a frame.
-    pub fn push_bytes(&mut self, bytes: &[u8]) {
-        self.tail.extend_from_slice(bytes);
-        self.bytes += bytes.len();
-    }
-
     /// Queues a frame.
     pub fn push(&mut self, frame: &Frame) {
         let start = self.tail.len();

@@ -7,7 +7,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 
 use super::{Blob, RecordKind, WireError};
 use crate::ids::number;
-use crate::limits::{COMMAND_BYTES_MAX, RECORD_OVERHEAD_BYTES};
+use crate::limits::{BATCH_BYTES_MAX, RECORD_OVERHEAD_BYTES};
 use crate::{Offset, Retention};
 
 number! {
@@ -65,7 +65,7 @@ impl Appended {
             && (self.count.into()..COUNTER_MAX).contains(&self.end.0)
             && (self.retention_bytes()..COUNTER_MAX).contains(&self.total_bytes)
             && self.stream.0 < COUNTER_MAX
-            && self.bytes as usize + self.table_bytes() <= COMMAND_BYTES_MAX + (64 << 10)
+            && self.bytes as usize + self.table_bytes() <= BATCH_BYTES_MAX
     }
 }
 

@@ -36,7 +36,7 @@ pub fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, String> {
     deprecated,
     reason = "ring has no post-quantum key exchange, but builds in seconds with only a C compiler"
 )]
-pub fn cryptography() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
+pub fn cryptography() -> Arc<rustls::crypto::CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }
 

@@ -36,7 +36,10 @@ proptest! {
     }
 
     #[test]
-    fn builders_join(first in vec(generate::write(), 0..4), second in vec(generate::write(), 0..4)) {
+    fn builders_join(
+        first in vec(generate::write(), 0..4),
+        second in vec(generate::write(), 0..4),
+    ) {
         let mut builder = build(&first);
         builder.append(&build(&second));
         prop_assert_eq!(read_back(builder, session(0, 0)), [first, second].concat());

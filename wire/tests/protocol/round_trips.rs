@@ -62,11 +62,19 @@ proptest! {
     }
 
     #[test]
-    fn preambles_and_their_damage(peer: bool, cluster: u64, shard: u16, flip in 1..=255u8) {
-        let preamble = Preamble { guards: Default::default(),
+    fn preambles_and_their_damage(
+        peer: bool,
+        cluster: u64,
+        shard: u16,
+        tls: bool,
+        token: bool,
+        flip in 1..=255u8,
+    ) {
+        let preamble = Preamble {
             role: if peer { Role::Peer } else { Role::Client },
             cluster: ClusterId(cluster),
             shard: ShardId(shard),
+            guards: Guards { tls, token },
         };
         let bytes = preamble.encode();
         prop_assert_eq!(Preamble::decode(&bytes), Ok(Some(preamble)));

@@ -224,7 +224,8 @@ fn write_contents() -> impl Strategy<Value = (Origin, Vec<Owned>)> {
         1 => any::<u64>().prop_map(|nonce| (Origin::Open { nonce }, Vec::new())),
         1 => any::<u64>().prop_map(|nonce| (Origin::Probe { nonce }, Vec::new())),
         1 => (any::<u64>().prop_map(|nonce| Origin::Upkeep { nonce }), vec(expiry(), 0..4)),
-        1 => (any::<u64>(), name()).prop_map(|(nonce, motion)| (Origin::Members { nonce }, vec![Owned::Members(motion)])),
+        1 => (any::<u64>(), name())
+            .prop_map(|(nonce, motion)| (Origin::Members { nonce }, vec![Owned::Members(motion)])),
         6 => (session, vec(write(), 0..5)),
     ]
 }

@@ -89,7 +89,9 @@ pub fn transfer() -> impl Strategy<Value = Transfer> {
         1 => (option::of(id()), any::<u64>())
             .prop_map(|(snapshot, part)| Transfer::AskSnapshot { snapshot, part }),
         1 => (id(), any::<(u64, bool)>(), item().prop_map(Blob::new))
-            .prop_map(|(snapshot, (part, last), bytes)| Transfer::Snapshot { snapshot, part, last, bytes }),
+            .prop_map(|(snapshot, (part, last), bytes)| {
+                Transfer::Snapshot { snapshot, part, last, bytes }
+            }),
         1 => (any::<u64>(), vec(stretch, 0..3))
             .prop_map(|(nonce, stretches)| Transfer::AskRecords { nonce, stretches }),
         3 => (any::<u64>(), vec(supplied, 0..3), vec(parcel(), 0..3))
@@ -186,11 +188,15 @@ pub fn peer_message() -> impl Strategy<Value = PeerMessage> {
         4 => transfer().prop_map(PeerBody::Transfer),
         1 => (lane(), round()).prop_map(|(lane, from)| PeerBody::Fetch { lane, from }),
         1 => any::<u64>().prop_map(|nonce| PeerBody::ReadIndex { nonce }),
-        1 => (any::<u64>(), slot()).prop_map(|(nonce, leased)| PeerBody::ReadIndexReply { nonce, leased }),
-        1 => (ask(), any::<bool>()).prop_map(|(ask, late)| PeerBody::Aside(Aside::Call { at: ask.at, late })),
+        1 => (any::<u64>(), slot())
+            .prop_map(|(nonce, leased)| PeerBody::ReadIndexReply { nonce, leased }),
+        1 => (ask(), any::<bool>())
+            .prop_map(|(ask, late)| PeerBody::Aside(Aside::Call { at: ask.at, late })),
         1 => ask().prop_map(|ask| PeerBody::Aside(Aside::Present { at: ask.at })),
-        1 => (ask(), slot()).prop_map(|(ask, applied)| PeerBody::Aside(Aside::LeaseAsk { ask, applied })),
-        1 => (ask(), slot()).prop_map(|(ask, index)| PeerBody::Aside(Aside::LeaseReply { ask, index })),
+        1 => (ask(), slot())
+            .prop_map(|(ask, applied)| PeerBody::Aside(Aside::LeaseAsk { ask, applied })),
+        1 => (ask(), slot())
+            .prop_map(|(ask, index)| PeerBody::Aside(Aside::LeaseReply { ask, index })),
     ];
     (any::<u32>(), option::of((round(), lane())), body).prop_map(|(epoch, horizon, body)| {
         let epoch = Epoch(epoch);
