@@ -1,5 +1,8 @@
 //! The write-ahead log, stream index and snapshot files of the Rota replicated log.
 //!
+//! **This crate is for Rota's own crates.** Its items are hidden, are no promise, and may change in
+//! any release. A program uses `rota-wire` or `rota-engine`.
+//!
 //! Each shard has one directory. [`format()`] prepares it. At every start, [`Recovery`] replays its
 //! frames and becomes a [`Log`]. The log does no I/O itself: it hands out [`IoRequest`]s, which a
 //! [`Disk`] turns into [`IoCompletion`]s. A server uses [`UringDisk`], a simulation [`MemoryDisk`].
@@ -53,13 +56,16 @@ mod recovery;
 #[cfg(test)]
 mod tests;
 
-pub use config::{LogConfig, SEGMENT_BYTES_DEFAULT};
-pub use disk::{Disk, IoCompletion, IoRequest, MemoryDisk, ReadOnly, UringDisk};
-pub use error::{Damage, StorageError};
-pub use frame_index::FrameIndex;
-pub use index::{Bound, Cursor, INDEX_RUNS_MAX, Index};
-pub use layout::{FileId, FileKind, Location, PAGE_PAYLOAD_BYTES, PROMISES_BYTES_MAX, StoredFile};
-pub use lock::DirectoryLock;
-pub use log::{FrameRead, Log, PagesRead, Ticket};
-pub use records::{BlobPlace, Extent, Gather, GatherLimit, Recalled, Recent};
-pub use recovery::{Recovery, format};
+#[doc(hidden)]
+pub use self::{
+    config::{LogConfig, SEGMENT_BYTES_DEFAULT},
+    disk::{Disk, IoCompletion, IoRequest, MemoryDisk, ReadOnly, UringDisk},
+    error::{Damage, StorageError},
+    frame_index::FrameIndex,
+    index::{Bound, Cursor, Index},
+    layout::{FileId, FileKind, Location, PAGE_PAYLOAD_BYTES, PROMISES_BYTES_MAX, StoredFile},
+    lock::DirectoryLock,
+    log::{FrameRead, Log, PagesRead, Ticket},
+    records::{BlobPlace, Extent, Gather, GatherLimit, Recalled, Recent},
+    recovery::{Recovery, format},
+};

@@ -38,20 +38,39 @@
 //! # Ok::<(), rota_wire::Error>(())
 //! ```
 //!
-//! [`limits`] has the sizes that a call must keep to. [`protocol`] and [`resp`] are for Rota's own crates.
+//! [`limits`] has the sizes that a call must keep to.
+//!
+//! # What is promised
+//!
+//! Only what this documentation shows. Hidden items, among them the modules `protocol` and `resp`,
+//! are for Rota's own crates and may change in any release. So may the types' `rkyv` traits, and the
+//! text of an error: match on its [kind](Error::kind).
+//!
+//! # Features of other crates
+//!
+//! Cargo turns on a dependency's features for the whole program, and two of this crate's can be felt:
+//!
+//! - `rkyv` 0.8 gets `unaligned`, `little_endian` and `pointer_width_32`. The first changes the format
+//!   of a program's own archives, and the others conflict with other choices.
+//! - `rustls` 0.23 gets `ring`. A program that also has its `aws_lc_rs` must choose a provider for its
+//!   own connections, as with `CryptoProvider::install_default`. The client needs no default.
 
 mod client;
 mod groups;
 mod ids;
 pub mod limits;
 mod membership;
+#[doc(hidden)]
 pub mod protocol;
+#[doc(hidden)]
 pub mod resp;
 mod retention;
 mod settings;
 mod status;
 mod usage;
 
+#[doc(no_inline)]
+pub use bytes::Bytes;
 pub use client::{Client, ClientBuilder, ClusterInfo, Consumer, Error, ErrorKind, Page, Pending};
 pub use groups::GroupInfo;
 pub use ids::{NodeId, Offset, ShardId};
@@ -59,4 +78,5 @@ pub use membership::Membership;
 pub use retention::{Retention, StreamInfo};
 pub use settings::{ClusterSettings, Member, Protocol, Reads, SettingsError};
 pub use status::{Comparison, LaneStatus, ShardStatus};
+#[doc(hidden)]
 pub use usage::{ExecutorUsage, HostUsage, Stage, Usage};

@@ -17,6 +17,7 @@ pub struct Retention {
 
 impl Retention {
     /// What a record counts for beyond its length, so that empty ones count too.
+    #[doc(hidden)]
     pub const RECORD_OVERHEAD_BYTES: u64 = 1;
 
     /// Drops a record once the later ones come to `bytes`, each counting its length plus one. The

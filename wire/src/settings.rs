@@ -35,11 +35,13 @@ pub enum Protocol {
 
 impl Protocol {
     /// Whether every node owns a lane of the log.
+    #[doc(hidden)]
     pub fn takes_turns(self) -> bool {
         matches!(self, Self::Mencius | Self::PaxosMencius)
     }
 
     /// Says why, if a cluster cannot have both this protocol and `reads`.
+    #[doc(hidden)]
     pub fn check_reads(self, reads: Reads) -> Result<(), SettingsError> {
         let reason = match reads {
             Reads::QuorumLease if self == Self::Raft => {
@@ -57,6 +59,7 @@ impl Protocol {
     }
 
     /// Every protocol with every read mode that it can have.
+    #[doc(hidden)]
     pub fn combinations() -> impl Iterator<Item = (Self, Reads)> {
         let pairs = Self::ALL
             .iter()
@@ -143,6 +146,7 @@ pub struct Member {
 
 impl Member {
     /// Names a member. [`ClusterSettings::new`] checks it.
+    #[doc(hidden)]
     pub fn new(id: NodeId, peer_address: impl Into<String>) -> Self {
         let peer_address = peer_address.into();
         Self { id, peer_address }
@@ -190,6 +194,7 @@ pub struct ClusterSettings {
 
 impl ClusterSettings {
     /// Checks the settings of a cluster with the default protocol and read mode.
+    #[doc(hidden)]
     pub fn new(name: &str, mut members: Vec<Member>, shards: u16) -> Result<Self, SettingsError> {
         let refuse = |reason: String| Err(SettingsError(reason));
         if name.is_empty() || name.len() > CLUSTER_NAME_BYTES_MAX || name.contains(char::is_control)
@@ -252,6 +257,7 @@ impl ClusterSettings {
     }
 
     /// Says in words how `other` differs from these settings, if it does.
+    #[doc(hidden)]
     pub fn difference(&self, other: &Self) -> Option<String> {
         let describe = |settings: &Self| {
             let members = settings.members.iter();

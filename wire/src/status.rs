@@ -61,6 +61,7 @@ pub struct ShardStatus {
     /// The most memory that the node's process has had resident.
     pub process_peak_rss_bytes: u64,
     /// Where the time has gone.
+    #[doc(hidden)]
     pub usage: Box<Usage>,
 }
 

@@ -197,7 +197,6 @@ impl MemoryDisk {
     /// # Panics
     ///
     /// If there is no such file.
-    #[doc(hidden)]
     pub fn contents(&self, name: &str) -> Vec<u8> {
         let inode = FileName::parse(name).and_then(|name| self.names.get(&name));
         let file = &self.files[inode.expect("no such file")];
@@ -211,7 +210,6 @@ impl MemoryDisk {
     /// # Panics
     ///
     /// If there is no such file.
-    #[doc(hidden)]
     pub fn overwrite(&mut self, name: &str, offset: u64, bytes: &[u8]) {
         let file = FileName::parse(name).and_then(|name| self.file(name).ok());
         (file.expect("no such file")).write(offset as usize, bytes, Reach::Medium);

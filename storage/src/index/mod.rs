@@ -24,7 +24,7 @@ use self::writing::{Flush, Merge};
 use crate::{Damage, Extent, FileId, Log, StoredFile};
 
 /// The most runs. No table is written while there are as many, which holds up whoever fills it.
-pub const INDEX_RUNS_MAX: usize = 32;
+pub(crate) const INDEX_RUNS_MAX: usize = 32;
 
 /// The fewest runs that are worth merging.
 const MERGE_RUNS_MIN: usize = 4;

@@ -7,8 +7,9 @@ use rota_wire::Offset;
 use rota_wire::protocol::{self, RecordKind, StreamId};
 
 use super::*;
+use crate::index::INDEX_RUNS_MAX;
 use crate::records::Span;
-use crate::{Bound, Cursor, Extent, INDEX_RUNS_MAX, Index};
+use crate::{Bound, Cursor, Extent, Index};
 
 on_every_disk!(runs_outlast_a_restart);
 

@@ -5,8 +5,9 @@ use rota_wire::protocol::StreamId;
 use super::faults::declare_full;
 use super::index::{Rig, START};
 use super::*;
+use crate::index::INDEX_RUNS_MAX;
 use crate::layout::page::offset_of;
-use crate::{Bound, Cursor, INDEX_RUNS_MAX, Index, StoredFile};
+use crate::{Bound, Cursor, Index, StoredFile};
 
 const EXTENTS_PER_PAGE: usize = 56;
 
