@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{io, thread};
+use std::{fmt, io, thread};
 
 use rustix::event::{EventfdFlags, eventfd};
 use rustix::fs::{Dir, Mode, OFlags};
@@ -230,6 +230,15 @@ impl Disk for UringDisk {
                 return completion;
             }
         }
+    }
+}
+
+impl fmt::Debug for UringDisk {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("UringDisk")
+            .field("path", &self.path)
+            .field("direct", &self.direct)
+            .finish_non_exhaustive()
     }
 }
 

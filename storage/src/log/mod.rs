@@ -18,6 +18,7 @@ mod segments;
 mod space;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::fmt;
 
 use bytes::Bytes;
 use rota_wire::protocol::Frame;
@@ -204,5 +205,16 @@ impl Log {
 
     fn change(&mut self) -> &mut Change {
         self.promises.change(&mut self.latest)
+    }
+}
+
+impl fmt::Debug for Log {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Log")
+            .field("label", &self.config.label)
+            .field("ticket", &self.latest)
+            .field("durable", &self.durable())
+            .field("failure", &self.failure)
+            .finish_non_exhaustive()
     }
 }

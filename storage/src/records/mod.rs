@@ -6,10 +6,12 @@
 
 mod extent;
 mod gather;
+mod recalled;
 mod recent;
 
 #[cfg(test)]
 pub(crate) use extent::Span;
 pub use extent::{BlobPlace, Extent};
-pub use gather::{Gather, GatherLimit, Recalled};
+pub use gather::{Gather, GatherLimit};
+pub use recalled::Recalled;
 pub use recent::Recent;

@@ -9,6 +9,7 @@ mod ending;
 mod reader;
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -224,5 +225,15 @@ impl<'d> Recovery<'d> {
         let is_first = header.at == self.manifest.start;
         (is_first || header.follows == self.end)
             && (oldest..=self.manifest.generation).contains(&header.generation)
+    }
+}
+
+impl fmt::Debug for Recovery<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Recovery")
+            .field("label", &self.label())
+            .field("end", &self.end)
+            .field("outcome", &self.outcome)
+            .finish_non_exhaustive()
     }
 }
