@@ -40,7 +40,7 @@ impl LogConfig {
         Ok(())
     }
 
-    /// The size of a segment in whole blocks' worth of bytes.
+    /// The size of a segment, rounded up to whole blocks.
     pub(crate) fn segment_end(&self) -> u64 {
         self.segment_bytes.next_multiple_of(BLOCK)
     }

@@ -14,7 +14,7 @@ pub struct Membership {
     pub voters: Vec<Member>,
     /// A node that has been added, and votes once it has caught up.
     pub joining: Option<Member>,
-    /// The ids that have been used, and never will be again.
+    /// The nodes that have been removed. Their ids are never used again.
     pub removed: Vec<NodeId>,
     /// Counts the sets of voters.
     #[doc(hidden)]

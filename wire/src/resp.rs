@@ -1,4 +1,5 @@
-//! Requests in the Redis protocol, which are the same in RESP2 and RESP3.
+//! Requests in the Redis protocol, which are the same in RESP2 and RESP3. This module is for Rota's
+//! own crates, and is no promise.
 //!
 //! A request is an array of bulk strings, or else a line of words as a person would type it. Nothing is
 //! allocated for bytes that have not arrived, and no byte of an array is looked at twice.

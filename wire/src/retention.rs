@@ -10,7 +10,7 @@ use crate::Offset;
 /// When a stream's oldest records are dropped: as soon as either limit allows. The default keeps all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub struct Retention {
-    /// Zero is no limit.
+    // In both, zero is no limit.
     bytes: u64,
     age_ms: u64,
 }
@@ -21,14 +21,15 @@ impl Retention {
     pub const RECORD_OVERHEAD_BYTES: u64 = 1;
 
     /// Drops a record once the later ones come to `bytes`, each counting its length plus one. The
-    /// newest always stays.
+    /// newest always stays, so 0 counts as 1.
     #[must_use]
     pub fn with_bytes(self, bytes: u64) -> Self {
         let bytes = bytes.max(1);
         Self { bytes, ..self }
     }
 
-    /// Drops a record once it is this old, by the log's time in milliseconds.
+    /// Drops a record once it is this old, by the log's time. The age is in whole milliseconds, and at
+    /// least one.
     #[must_use]
     pub fn with_age(self, age: Duration) -> Self {
         let age_ms = u64::try_from(age.as_millis()).unwrap_or(u64::MAX).max(1);

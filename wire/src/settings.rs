@@ -11,7 +11,7 @@ use crate::{NodeId, ShardId};
 const CLUSTER_NAME_BYTES_MAX: usize = 128;
 const HASH_SLOTS: u32 = 16384;
 
-/// Settings that cannot make a cluster, and why.
+/// Why a setting cannot be parsed, or cannot make a cluster.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct SettingsError(String);

@@ -16,9 +16,9 @@ pub struct ShardStatus {
     pub shard: ShardId,
     /// The nodes, as far as this one has applied the log.
     pub membership: Membership,
-    /// Whether this node is among those voters, and has that on its disk.
+    /// Whether this node is one of the membership's voters, and has that on its disk.
     pub voting: bool,
-    /// Why another node should not be stopped yet, unless this one is ready.
+    /// Why this node is not ready, if it is not. No other node should be stopped until it is.
     pub unready: Option<String>,
     /// How many slots with client writes it has yet to apply, of those that a peer has.
     pub lag_slots: u64,

@@ -1,8 +1,9 @@
 //! Living through a full disk.
 //!
 //! Freeing space takes space: a trim must be logged and a snapshot written before a segment can go.
-//! So the log holds a **reserve**, an empty file. When a request finds no space it waits, the reserve
-//! is removed, and the request goes again. The disk counts as full until the reserve is back.
+//! So the log holds a **reserve**, a file that only takes up space. When a request finds none
+//! it waits, the reserve is removed, and the request goes again. The disk counts as full until the
+//! reserve is back.
 
 use std::collections::VecDeque;
 

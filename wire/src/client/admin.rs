@@ -27,8 +27,10 @@ impl Client {
         Pending::new(self.errand(Route::Shard(shard), Kind::Probe), reply::probed)
     }
 
-    /// Every stream's name and description, in order of name. One that is made or removed meanwhile may be
-    /// left out.
+    /// Every stream's name and description, in order of name. One that is made or removed meanwhile
+    /// may be left out.
+    ///
+    /// This is a series of reads, each with its own deadline, and none is queued until it is polled.
     pub async fn streams(&self) -> Result<Vec<(Vec<u8>, StreamInfo)>, Error> {
         let (settings, mut streams) = (self.cluster().await?.settings, Vec::new());
         for shard in (0..settings.shards).map(ShardId) {

@@ -51,7 +51,8 @@ impl ClientBuilder {
     }
 
     /// Uses this node for every shard. The client still fails over, and comes back once the node
-    /// takes writes again and nothing is in flight.
+    /// takes writes again and nothing is in flight. If the cluster has no such node when the client
+    /// starts, every call fails as [`ErrorKind::Invalid`].
     pub fn prefer_node(mut self, node: NodeId) -> Self {
         self.preferred = Some(node);
         self
@@ -75,7 +76,8 @@ impl ClientBuilder {
         self
     }
 
-    /// Starts the client. This does not wait for the network: calls do.
+    /// Starts the client. This does not wait for the network: calls do. It fails as
+    /// [`ErrorKind::Invalid`] if an address, the token or the PEM text is malformed.
     pub fn connect(self) -> Result<Client, Error> {
         let cannot_start = |error: std::io::Error| {
             let message = format!("cannot start the client's I/O thread: {error}");

@@ -35,6 +35,7 @@ impl Client {
     }
 
     /// Says that the records at `offsets` are dealt with, and returns how many of them were pending.
+    /// One call takes only the first [`DELIVERY_RECORDS_MAX`] pending ones: repeat it for the rest.
     pub fn acknowledge(
         &self,
         stream: impl AsRef<[u8]>,
@@ -109,7 +110,11 @@ impl Consumer {
         self
     }
 
-    /// Up to `limit` consecutive records, or `None` if there has been none for `wait`.
+    /// Up to `limit` consecutive records, or `None` if there has been none for `wait`. The limit is
+    /// brought within 1 to [`DELIVERY_RECORDS_MAX`].
+    ///
+    /// If this is dropped midway, or fails with its [outcome unknown](Error::outcome_unknown), records
+    /// may be left pending that it never returns. [`Self::reclaim_after`] is what recovers them.
     pub async fn receive(&mut self, limit: u32, wait: Duration) -> Result<Option<Page>, Error> {
         let (start, limit) = (Instant::now(), limit.clamp(1, DELIVERY_RECORDS_MAX));
         loop {

@@ -15,7 +15,8 @@ pub enum ErrorKind {
     /// The client's queue is full, or moves too slowly for the call's deadline. Wait for earlier
     /// calls, and call again.
     Busy,
-    /// An argument is malformed, over a limit, or names a node or shard that does not exist.
+    /// The call is malformed, goes over a limit, names a node or shard that does not exist, or is not
+    /// for the cluster's state machine.
     Invalid,
     /// A stream call named a key, or a key call named a stream.
     WrongKind,
@@ -44,13 +45,14 @@ pub enum ErrorKind {
     DiskFull,
     /// The cluster forgot the client's session while this write was being retried.
     SessionExpired,
-    /// No known address is a client port of this cluster.
+    /// Every known address turns this client away: it is not a client port of this cluster in a version
+    /// that the client speaks, the token is missing or wrong, or TLS fails.
     Refused,
-    /// The client's token does not allow the call.
+    /// The client's token is good, but lacks the right that the call needs.
     Denied,
     /// The one node that the call is for cannot be reached.
     Unreachable,
-    /// A node's reply does not fit the call.
+    /// A node's reply does not fit the call, or a custom state machine's reply to a write was too long.
     Protocol,
     /// The client's I/O thread could not start, or has stopped.
     Closed,
@@ -151,7 +153,7 @@ impl Error {
         self.kind
     }
 
-    /// Whether the write may have taken effect, or may yet. If not, it never will.
+    /// Whether the write may have taken effect, or may yet. If not, it never will. For a read it is false.
     pub fn outcome_unknown(&self) -> bool {
         self.effect == Effect::Unknown
     }

@@ -54,9 +54,10 @@ const TIMEOUT_MAX: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
 ///
 /// A call is queued when it is made, not when its [`Pending`] is polled, and never blocks. Calls
 /// take effect at most once, and within a shard in the order in which they were made. A call that
-/// fails does not stop the ones after it.
+/// fails does not stop the ones after it. Streams and keys share one namespace.
 ///
-/// The I/O thread ends when the last clone is gone and every call has its result.
+/// The I/O thread ends when the last clone is gone and every call has its result. It does not keep
+/// the process alive, so wait for writes before exiting.
 #[derive(Clone)]
 pub struct Client {
     handle: Arc<Handle>,
@@ -99,7 +100,7 @@ impl Client {
     }
 
     /// Adds records to a stream, all or none and with no other between them, and returns the first
-    /// one's offset.
+    /// one's offset. With no records it changes nothing, and returns the stream's next offset.
     pub fn append_batch(
         &self,
         stream: impl AsRef<[u8]>,
@@ -121,7 +122,7 @@ impl Client {
 
     /// Reads up to `limit` records, as many as fit in one answer. With a limit of 0 the page only
     /// says where the stream ends. Otherwise this fails as [`ErrorKind::Trimmed`] if the record at
-    /// `from` has been dropped.
+    /// `from` has been dropped. A stream that does not exist reads as empty.
     pub fn read(&self, stream: impl AsRef<[u8]>, from: Offset, limit: u32) -> Pending<Page> {
         let command = Command::Read {
             stream: stream.as_ref(),

@@ -299,7 +299,7 @@ impl BatchBuilder {
             + size_of::<ArchivedTable>()
     }
 
-    /// Adds any command but an append, whose records need a type: see [`Self::push_with`].
+    /// Adds a command that has no records or words, and so no type for them. [`Self::push_with`] takes any.
     pub fn push(&mut self, command: Command<'_, [&[u8]; 0]>) {
         self.push_with(command);
     }

@@ -53,7 +53,8 @@ pub enum Grounds {
 
 /// One command of a batch, borrowed from it or about to be copied into it.
 ///
-/// `R` holds an append's records: [`Records`] when reading, any iterator of slices when building.
+/// `R` holds an append's records or a Redis command's words: [`Records`] when reading, any iterator
+/// of slices when building.
 #[derive(Clone, Debug)]
 pub enum Command<'a, R = Records<'a>> {
     /// Adds records to a stream, all or none, making the stream if need be.

@@ -1,4 +1,4 @@
-//! The messages of one lane's consensus, which all cores share, and those of the optimisations.
+//! The messages of one lane's consensus, which all the protocols share, and those of the optimisations.
 
 use std::time::Duration;
 

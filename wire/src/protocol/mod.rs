@@ -1,9 +1,13 @@
-//! What crosses a socket. Rota's own crates build on this module; a program that uses the client
-//! needs none of it.
+//! What crosses a socket. This module is for Rota's own crates, and its Rust API is no promise.
 //!
 //! A connection opens with the dialler's [`Preamble`]. Everything after it is a [`Frame`]: a small
 //! rkyv message, and the [`Batch`]es that it refers to. A batch keeps the bytes and the checksum
 //! that its client gave it, on every socket and in every log that it passes through.
+//!
+//! The bytes are a promise, and they follow from the declarations of the archived types. rkyv has no
+//! field tags, so any of these is a new [`WIRE_VERSION`]: changing a struct's fields, reordering an
+//! enum's variants, and adding a variant that is larger than the largest. Another variant at the end
+//! leaves the old ones as they were, but an older release cannot read any message that holds it.
 
 mod access;
 mod batch;
@@ -43,5 +47,5 @@ pub use socket::{FrameReader, SendQueue};
 pub use transfer::{Appended, Lack, Parcel, SnapshotId, StreamId, Stretch, Supplied, Transfer};
 pub use tunnel::{NO_HANDSHAKE, Tunnel, authorities, certificates, cryptography};
 
-/// The version of everything in this module.
+/// The version of everything in this module. Frames are stored as they travel, so it is on disk too.
 pub const WIRE_VERSION: u16 = 1;

@@ -1,7 +1,7 @@
 //! What clients and nodes say to each other.
 //!
-//! A client sends its preamble and then [`Request`]s, without waiting. The node's first
-//! [`Response`] is a topology, a refusal, or word that it is busy.
+//! A client sends its preamble, and its token if it has one. The node's first [`Response`] is a
+//! topology, a refusal, or word that it is busy. [`Request`]s do not wait for each other's responses.
 
 use rkyv::{Archive, Deserialize, Serialize};
 
@@ -92,7 +92,7 @@ impl Message for Request {
 /// From a node to a client.
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub enum Response {
-    /// Sent first, and again whenever the node learns of another address.
+    /// Sent first, and again whenever it changes.
     Topology(Box<Topology>),
     /// Why the connection is about to close.
     Refused(String),
@@ -157,7 +157,7 @@ pub struct Topology {
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Archive, Serialize, Deserialize,
 )]
 pub enum WriteId {
-    /// The opening of a session, or a probe.
+    /// A batch outside any session, by its nonce.
     Nonce(u64),
     /// A session's batch, by its sequence number.
     Session(SessionId, u64),
@@ -190,7 +190,7 @@ pub enum Outcome {
     Appended(Offset),
     /// The put is done, or the retention is set.
     Stored,
-    /// Whether there was a key to delete.
+    /// Whether there was a key or consumer group to delete.
     Deleted(bool),
     /// Whether the compare-and-set found what it expected.
     Swapped(bool),
@@ -224,7 +224,7 @@ pub enum Failure {
     NextOffsetIs(Offset),
     /// A trim named no stream.
     NoStream,
-    /// A trim went beyond this, the stream's next offset.
+    /// A trim or a new group's start went beyond this, the stream's next offset.
     BeyondEnd(Offset),
     /// A read started before this, the stream's oldest offset. One with a limit of 0 never fails so.
     TrimmedTo(Offset),
