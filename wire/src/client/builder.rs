@@ -1,4 +1,4 @@
-//! A client's options.
+//! Starting a client, and its options.
 
 use std::fmt;
 use std::sync::Arc;
@@ -8,9 +8,34 @@ use super::credentials::Credentials;
 use super::directory::Directory;
 use super::driver::{Driver, WAKER};
 use super::inbox::Inbox;
-use super::{Client, Error, ErrorKind, Handle, TIMEOUT_MAX, check};
+use super::{Client, Error, ErrorKind, Handle, check};
 use crate::NodeId;
 use crate::protocol::Token;
+
+/// As good as for ever, and safe to add to an `Instant`.
+const TIMEOUT_MAX: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
+
+impl Client {
+    /// Starts a client of the cluster that has a node at any of `addresses`, given as
+    /// `HOST:PORT,HOST:PORT`. This does not wait for the network: calls do.
+    pub fn connect(addresses: &str) -> Result<Self, Error> {
+        Self::builder(addresses).connect()
+    }
+
+    /// The same, with options.
+    pub fn builder(addresses: &str) -> ClientBuilder {
+        ClientBuilder::new(addresses)
+    }
+
+    /// A clone whose calls have another timeout.
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self {
+            handle: self.handle.clone(),
+            timeout: timeout.min(TIMEOUT_MAX),
+        }
+    }
+}
 
 /// Makes a [`Client`] with other than the default options.
 #[must_use]
@@ -25,7 +50,7 @@ pub struct ClientBuilder {
 }
 
 impl ClientBuilder {
-    pub(super) fn new(addresses: &str) -> Self {
+    fn new(addresses: &str) -> Self {
         Self {
             addresses: addresses.to_owned(),
             timeout: Duration::from_secs(10),
