@@ -18,10 +18,8 @@ fn main() -> anyhow::Result<ExitCode> {
             Machine::new::<accounts::Accounts>("bank"),
         ));
     }
-    let (dir, this_program) = (
-        tempfile::tempdir()?,
-        Launcher::new(std::env::current_exe()?),
-    );
+    let dir = tempfile::tempdir()?;
+    let this_program = Launcher::new(std::env::current_exe()?);
     let mut cluster = LocalCluster::start(LocalOptions::new(this_program, dir.path()))?;
     let client = Client::connect(&cluster.addresses())?;
     for amount in ["100", "-30", "-80"] {
@@ -33,5 +31,6 @@ fn main() -> anyhow::Result<ExitCode> {
         "without node 1, the balance is {}",
         client.ask("savings", "").wait()?.escape_ascii()
     );
-    cluster.stop().map(|()| ExitCode::SUCCESS)
+    cluster.stop()?;
+    Ok(ExitCode::SUCCESS)
 }

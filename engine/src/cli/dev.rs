@@ -66,7 +66,7 @@ impl Dev {
             std::thread::sleep(WATCH_INTERVAL);
             watch(&mut cluster)?;
         }
-        cluster.stop()
+        Ok(cluster.stop()?)
     }
 
     /// What the flags leave open comes from the cluster in `dir`, if there is one.

@@ -17,6 +17,7 @@ mod signals;
 mod status;
 mod streams;
 mod text;
+#[doc(hidden)]
 pub mod units;
 
 use std::ffi::OsString;
@@ -90,12 +91,19 @@ enum Command {
     },
 }
 
-/// Runs the `rota` command. The first argument is the program's name.
+/// Like [`main_with`], for the built-in streams and keys.
+#[doc(hidden)]
 pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
     run(args, None)
 }
 
-/// Runs the `rota` command for a cluster that replicates a program's own state.
+/// Runs the `rota` command for a cluster that replicates a program's own state. The first argument
+/// is the program's name.
+///
+/// The command takes charge of the process, which should exit when this returns. `serve` handles
+/// SIGTERM and SIGINT, raises the limit on open files, tunes the allocator, and makes a panic on
+/// any thread abort. It logs through `tracing`: to standard error, unless the program has set a
+/// subscriber of its own.
 pub fn main_with(args: impl IntoIterator<Item = OsString>, machine: Machine) -> ExitCode {
     run(args, Some(machine))
 }

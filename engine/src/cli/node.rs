@@ -12,7 +12,7 @@ use super::address::{
 };
 use super::output;
 use super::units::{parse_duration, parse_shard_memory, parse_timeout};
-use crate::runtime::{self, Cores, LinkShape, Machine, ServeOptions, TlsFiles};
+use crate::runtime::{self, Cores, LinkShape, Machine, Security, ServeOptions, TlsFiles};
 
 const SHARDS: u16 = 4;
 
@@ -160,26 +160,33 @@ pub(super) struct Serve {
 impl Serve {
     pub fn run(self, machine: Option<Machine>) -> Result<()> {
         log_to_stderr(LevelFilter::INFO, self.log_format);
-        let mut options = ServeOptions::new(self.data_dir, self.listen);
-        options.advertise = self.advertise;
-        options.peer_listen = self.peer_listen;
-        (options.cores, options.metrics, options.machine) = (self.cores, self.metrics, machine);
-        if let (Some(certificate), Some(key), Some(authorities)) =
-            (self.tls_cert, self.tls_key, self.tls_ca)
-        {
-            options.security.tls = Some(TlsFiles {
+        let tls = match (self.tls_cert, self.tls_key, self.tls_ca) {
+            (Some(certificate), Some(key), Some(authorities)) => Some(TlsFiles {
                 certificate,
                 key,
                 authorities,
-            });
-        }
-        (options.security.tokens, options.security.insecure) = (self.tokens, self.insecure);
-        options.election_timeout = self.election_timeout;
-        options.link = LinkShape {
-            bytes_per_second: self.emulate_bandwidth,
-            delays: self.emulate_delays,
+            }),
+            _ => None,
         };
-        runtime::serve(options)
+        runtime::serve(ServeOptions {
+            data_dir: self.data_dir,
+            listen: self.listen,
+            advertise: self.advertise,
+            peer_listen: self.peer_listen,
+            cores: self.cores,
+            election_timeout: self.election_timeout,
+            security: Security {
+                tls,
+                tokens: self.tokens,
+                insecure: self.insecure,
+            },
+            metrics: self.metrics,
+            machine,
+            link: LinkShape {
+                bytes_per_second: self.emulate_bandwidth,
+                delays: self.emulate_delays,
+            },
+        })
     }
 }
 

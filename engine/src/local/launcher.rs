@@ -14,13 +14,16 @@ use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
 #[derive(Clone, Debug)]
 pub struct Launcher {
     /// The executable.
+    #[doc(hidden)]
     pub program: PathBuf,
     /// What comes before the subcommand, for a program that has `rota` built in.
+    #[doc(hidden)]
     pub leading_args: Vec<OsString>,
 }
 
 impl Launcher {
-    /// Runs a program that is `rota` itself.
+    /// Runs a program that is `rota` itself, or that gives its arguments to
+    /// [`main_with`](crate::cli::main_with).
     pub fn new(program: impl Into<PathBuf>) -> Self {
         Self {
             program: program.into(),
@@ -30,6 +33,7 @@ impl Launcher {
 
     /// The command, with no input, and without the `ROTA_` variables that were meant for this
     /// process.
+    #[doc(hidden)]
     pub fn command(&self) -> Command {
         let mut command = Command::new(&self.program);
         command.args(&self.leading_args).stdin(Stdio::null());

@@ -1,4 +1,4 @@
-//! A cluster of child processes on loopback, for `rota dev`, the benchmark and the tests.
+//! A cluster of child processes on loopback, for examples and tests. `rota dev` is one.
 //!
 //! Node N keeps its data in `DIR/N`. Each node has a process group of its own, so a Ctrl-C reaches
 //! only the parent, which decides how they stop. However the parent ends, they end with it.
@@ -10,6 +10,7 @@ mod prepare;
 mod ready;
 
 use std::ffi::OsString;
+use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -20,8 +21,11 @@ use rota_wire::limits::MEMORY_BYTES_DEFAULT;
 use rota_wire::{ClusterSettings, NodeId, Protocol, Reads};
 use rustix::process::Signal;
 
-pub use launcher::{Launcher, spawn_tied};
+pub use launcher::Launcher;
+#[doc(hidden)]
+pub use launcher::spawn_tied;
 use node::Node;
+#[doc(hidden)]
 pub use ports::ReservedPort;
 
 /// How long a node may take to seal its logs before it is killed.
@@ -35,33 +39,46 @@ const POLL_INTERVAL: Duration = Duration::from_millis(10);
 #[non_exhaustive]
 pub struct LocalOptions {
     /// How to run `rota`.
+    #[doc(hidden)]
     pub launcher: Launcher,
     /// Holds a directory for each node. A cluster that is already there is started again.
+    #[doc(hidden)]
     pub data_dir: PathBuf,
     /// How many nodes there are. Their ids count from 1.
+    #[doc(hidden)]
     pub nodes: u16,
     /// How many shards each node runs.
+    #[doc(hidden)]
     pub shards: u16,
     /// What each shard's keys and streams may take in memory.
+    #[doc(hidden)]
     pub memory_bytes_max: u64,
     /// How writes are ordered.
+    #[doc(hidden)]
     pub protocol: Protocol,
     /// How reads are served.
+    #[doc(hidden)]
     pub reads: Reads,
     /// Node 1's client port, which the others follow. `None` picks free ports.
+    #[doc(hidden)]
     pub first_port: Option<u16>,
     /// Each node's entry in `--peers`, for a caller that owns those ports. `None` picks free ones.
+    #[doc(hidden)]
     pub peer_addresses: Option<Vec<String>>,
     /// More arguments for `rota serve`: one list for each node in order, or fewer.
+    #[doc(hidden)]
     pub serve_args: Vec<Vec<OsString>>,
     /// Whether node N logs to `DIR/node-N.log` instead of this process's standard error.
+    #[doc(hidden)]
     pub quiet: bool,
     /// Once this is set, as by a signal handler, a wait for the cluster ends with an error.
+    #[doc(hidden)]
     pub interrupt: Arc<AtomicBool>,
 }
 
 impl LocalOptions {
-    /// Three quiet nodes with one shard and the default protocol, on free ports.
+    /// Three nodes with one shard and the default protocol, on free ports. Node N keeps its data in
+    /// `data_dir/N` and its log in `data_dir/node-N.log`. A cluster that is there is started again.
     pub fn new(launcher: Launcher, data_dir: impl Into<PathBuf>) -> Self {
         Self {
             launcher,
@@ -93,9 +110,41 @@ pub struct LocalCluster {
 }
 
 impl LocalCluster {
-    /// Prepares or reuses the nodes' directories, starts the nodes, and waits as
-    /// [`Self::wait_ready`] does.
-    pub fn start(options: LocalOptions) -> Result<Self> {
+    /// Prepares or reuses the nodes' directories, starts the nodes, and waits until every shard
+    /// takes writes.
+    pub fn start(options: LocalOptions) -> io::Result<Self> {
+        Self::launch(options).map_err(io::Error::other)
+    }
+
+    /// Every node's client port, as a client takes them.
+    pub fn addresses(&self) -> String {
+        let addresses: Vec<_> = self.nodes.iter().map(|node| &*node.address).collect();
+        addresses.join(",")
+    }
+
+    /// Ends a node with SIGKILL, and waits until it is gone.
+    pub fn kill(&mut self, node: NodeId) {
+        self.nodes[index(node)].kill();
+    }
+
+    /// Stops the nodes with SIGTERM, and fails unless each one that was running ends cleanly.
+    pub fn stop(mut self) -> io::Result<()> {
+        self.nodes.iter().for_each(Node::terminate);
+        let deadline = Instant::now() + STOP_TIMEOUT;
+        let faults = self
+            .nodes
+            .iter_mut()
+            .map(|node| node.wait_stopped(deadline));
+        let faults: Vec<_> = faults
+            .filter_map(|stopped| Some(format!("{:#}", stopped.err()?)))
+            .collect();
+        if !faults.is_empty() {
+            return Err(io::Error::other(faults.join("\n")));
+        }
+        Ok(())
+    }
+
+    fn launch(options: LocalOptions) -> Result<Self> {
         let plan = prepare::prepare(&options)?;
         let members = plan.settings.members.iter().zip(&plan.client_ports);
         let nodes = members.map(|(member, port)| Node::new(&options, member.id, port.address()));
@@ -111,16 +160,13 @@ impl LocalCluster {
         cluster.wait_ready()?;
         Ok(cluster)
     }
+}
 
+#[doc(hidden)]
+impl LocalCluster {
     /// The settings that the cluster was made with.
     pub fn settings(&self) -> &ClusterSettings {
         &self.settings
-    }
-
-    /// Every node's client port, as a client takes them.
-    pub fn addresses(&self) -> String {
-        let addresses: Vec<_> = self.nodes.iter().map(|node| &*node.address).collect();
-        addresses.join(",")
     }
 
     /// One node's client port, as `HOST:PORT`.
@@ -147,11 +193,6 @@ impl LocalCluster {
     pub fn running(&self) -> Vec<NodeId> {
         let running = self.nodes.iter().filter(|node| node.pid().is_some());
         running.map(|node| node.id).collect()
-    }
-
-    /// Ends a node with SIGKILL, and waits until it is gone.
-    pub fn kill(&mut self, node: NodeId) {
-        self.nodes[index(node)].kill();
     }
 
     /// Ends a node with SIGTERM, and fails unless it ends cleanly.
@@ -184,23 +225,6 @@ impl LocalCluster {
             if let Some(status) = node.poll_exit()? {
                 bail!(node.describe_exit(status));
             }
-        }
-        Ok(())
-    }
-
-    /// Stops the nodes with SIGTERM, and fails unless each one that was running ends cleanly.
-    pub fn stop(mut self) -> Result<()> {
-        self.nodes.iter().for_each(Node::terminate);
-        let deadline = Instant::now() + STOP_TIMEOUT;
-        let faults = self
-            .nodes
-            .iter_mut()
-            .map(|node| node.wait_stopped(deadline));
-        let faults: Vec<_> = faults
-            .filter_map(|stopped| Some(format!("{:#}", stopped.err()?)))
-            .collect();
-        if !faults.is_empty() {
-            bail!(faults.join("\n"));
         }
         Ok(())
     }

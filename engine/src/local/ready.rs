@@ -24,6 +24,7 @@ impl LocalOptions {
 impl LocalCluster {
     /// Waits until the running nodes hear each other, each leads its own lanes, and every shard
     /// takes writes. A majority must be running.
+    #[doc(hidden)]
     pub fn wait_ready(&mut self) -> Result<()> {
         let deadline = Instant::now() + READY_TIMEOUT;
         let client = Client::builder(&self.addresses())

@@ -3,10 +3,9 @@
 use anyhow::{Context, Result, ensure};
 
 /// The cores that a node may use. It runs one executor on each, but never more than it has shards.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub enum Cores {
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Cores {
     /// Every core that the process is allowed.
-    #[default]
     All,
     /// As many executors as [`Self::All`], but none is pinned.
     None,

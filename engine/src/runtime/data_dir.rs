@@ -24,7 +24,7 @@ const HARMLESS: [&str; 3] = ["lost+found", "lock", UNFINISHED_MANIFEST];
 /// Prepares `data_dir`, which must be new or empty, for one node of a cluster.
 ///
 /// If it is interrupted, it can be run again.
-pub fn init(data_dir: &Path, node: NodeId, settings: &ClusterSettings) -> Result<()> {
+pub(crate) fn init(data_dir: &Path, node: NodeId, settings: &ClusterSettings) -> Result<()> {
     create(
         data_dir,
         &Identity {
@@ -76,7 +76,7 @@ pub(super) fn create(data_dir: &Path, identity: &Identity, fill: &mut Fill<'_>) 
 }
 
 /// The node and cluster that `data_dir` was prepared for, or `None` if it was not prepared.
-pub fn describe(data_dir: &Path) -> Result<Option<(NodeId, ClusterSettings)>> {
+pub(crate) fn describe(data_dir: &Path) -> Result<Option<(NodeId, ClusterSettings)>> {
     Ok(identify(data_dir)?.map(|identity| (identity.node, identity.settings)))
 }
 

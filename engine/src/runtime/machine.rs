@@ -15,8 +15,8 @@ pub struct Machine {
 }
 
 impl Machine {
-    /// Each shard starts with `M::default()`. A cluster records the `name`, and only a program with the same one
-    /// can open its directories or be its peer.
+    /// Each shard starts with `M::default()`. A cluster records the `name`, and only a program with
+    /// the same one can open its directories and backups, or be its peer.
     pub fn new<M: StateMachine + Default>(name: &'static str) -> Self {
         Self {
             name,
@@ -25,7 +25,7 @@ impl Machine {
     }
 
     /// What [`ClusterSettings::machine`] must be.
-    pub fn name(&self) -> &'static str {
+    pub(crate) fn name(&self) -> &'static str {
         self.name
     }
 }

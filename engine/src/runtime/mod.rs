@@ -47,14 +47,12 @@ mod socket;
 mod usage;
 
 pub(crate) use backup::{Summary, restore, take_backup, verify_backup};
-pub use cores::Cores;
-pub(crate) use data_dir::join;
-pub use data_dir::{describe, init};
+pub(crate) use cores::Cores;
+pub(crate) use data_dir::{describe, init, join};
 pub(crate) use inspect::{Inspection, inspect};
 pub use machine::Machine;
-pub(crate) use security::read_text;
-pub use security::{Security, TlsFiles};
-pub use serve::{ServeOptions, serve};
+pub(crate) use security::{Security, TlsFiles, read_text};
+pub(crate) use serve::{ServeOptions, serve};
 pub(crate) use shaping::LinkShape;
 
 /// A cluster of three, for tests.

@@ -42,8 +42,7 @@ const ELECTION_TIMEOUT_MAX: Duration = Duration::from_secs(600);
 
 /// How to run a node. What the whole cluster must agree on is in the data directory.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct ServeOptions {
+pub(crate) struct ServeOptions {
     /// A directory that [`init`](super::init) has prepared.
     pub data_dir: PathBuf,
     /// The client port, as `HOST:PORT`.
@@ -62,26 +61,10 @@ pub struct ServeOptions {
     pub metrics: Option<String>,
     /// The program's own state, if the cluster does not hold streams and keys.
     pub machine: Option<Machine>,
-    pub(crate) link: LinkShape,
+    pub link: LinkShape,
 }
 
 impl ServeOptions {
-    /// The defaults for everything else.
-    pub fn new(data_dir: impl Into<PathBuf>, listen: impl Into<String>) -> Self {
-        Self {
-            data_dir: data_dir.into(),
-            listen: listen.into(),
-            advertise: None,
-            peer_listen: None,
-            cores: Cores::default(),
-            election_timeout: None,
-            security: Security::default(),
-            metrics: None,
-            machine: None,
-            link: LinkShape::default(),
-        }
-    }
-
     pub(super) fn tuning(&self) -> Result<Tuning> {
         let mut tuning = Tuning::default();
         if let Some(timeout) = self.election_timeout {
@@ -103,7 +86,7 @@ impl ServeOptions {
 ///
 /// It takes charge of the process: it handles those signals, raises the limit on descriptors, tunes
 /// the allocator, and makes a panic on any thread abort. The caller should exit when it returns.
-pub fn serve(options: ServeOptions) -> Result<()> {
+pub(crate) fn serve(options: ServeOptions) -> Result<()> {
     let mut signals = Signals::new([SIGTERM, SIGINT]).context("cannot handle signals")?;
     let descriptor_limit = process::raise_descriptor_limit();
     options.tuning()?;

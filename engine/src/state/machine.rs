@@ -1,6 +1,7 @@
 //! What a shard replicates: the built-in streams and keys, or a program's own state.
 
 use std::any::Any;
+use std::fmt;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
@@ -25,7 +26,8 @@ pub trait StateMachine: Any {
     /// Writes the state out, as any number of items.
     fn snapshot(&mut self, out: &mut Snapshot);
 
-    /// Takes a snapshot's next item, into a state that began empty. An error says what is wrong with it.
+    /// Takes a snapshot's next item, in the order of pushing, into a state that began empty. An
+    /// error says what is wrong with it.
     fn restore(&mut self, item: &[u8]) -> Result<(), &'static str>;
 
     /// Whether calls conflict only if they have the same key. Under quorum leases, a query then waits for no
@@ -35,7 +37,7 @@ pub trait StateMachine: Any {
     }
 
     /// A hash of the whole state, by which replicas find that they differ. It is asked for after each slot, so it
-    /// should be kept up to date as the state changes.
+    /// should be kept up to date as the state changes. It must survive a snapshot and a restore.
     fn hash(&self) -> u64 {
         0
     }
@@ -73,7 +75,16 @@ pub struct Writes<'a> {
     pub(super) replies: &'a mut [Replies],
 }
 
-/// What became of some [`Writes`].
+impl fmt::Debug for Writes<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Writes")
+            .field("position", &self.position)
+            .field("time_ms", &self.time_ms)
+            .finish_non_exhaustive()
+    }
+}
+
+/// What became of some [`Writes`]. It comes from [`Writes::each`].
 #[derive(Debug)]
 pub struct Applied(pub(crate) Vec<Outcome>);
 
@@ -94,7 +105,7 @@ impl<'a> Writes<'a> {
         }
     }
 
-    /// The same writes, for a shorter time.
+    /// Lends the writes out, so that a test can have them applied twice.
     #[doc(hidden)]
     pub fn again(&mut self) -> Writes<'_> {
         Writes::new(
@@ -111,7 +122,9 @@ impl<'a> Writes<'a> {
         SystemTime::UNIX_EPOCH + Duration::from_millis(self.time_ms)
     }
 
-    /// Calls `apply` with each write's key and command, which may be any bytes. Its reply may have up to 1 KiB.
+    /// Calls `apply` with each write's key and command, which may be any bytes, and takes its reply.
+    ///
+    /// In place of a reply of over 1 KiB the client gets an error, and the write stays applied.
     pub fn each(self, mut apply: impl FnMut(&[u8], &[u8]) -> Vec<u8>) -> Applied {
         let mut outcomes = Vec::new();
         for command in self.batch.commands() {
@@ -135,12 +148,14 @@ impl<'a> Writes<'a> {
 #[derive(Debug)]
 pub struct Query<'a>(pub(crate) &'a Command<'a>);
 
-/// The answer to a [`Query`].
+/// The answer to a [`Query`]. It comes from [`Query::answer`].
 #[derive(Debug)]
 pub struct Answer<'a>(pub(crate) Lookup<'a>);
 
 impl Query<'_> {
-    /// Calls `answer` with the question's key and its bytes, which may be any. An answer may have up to 4 MiB.
+    /// Calls `answer` with the question's key and its bytes, which may be any.
+    ///
+    /// In place of an answer of over 4 MiB the client gets an error.
     pub fn answer(self, answer: impl FnOnce(&[u8], &[u8]) -> Vec<u8>) -> Answer<'static> {
         let failed = |failure| Lookup::Found(Found::Failed(failure));
         Answer(match *self.0 {
@@ -153,7 +168,11 @@ impl Query<'_> {
     }
 }
 
-/// A snapshot in the making. A small state pushes all its items at once.
+/// A snapshot in the making.
+///
+/// A small state [pushes](Self::push) all its items at once. A large one pushes until this
+/// [is full](Self::is_full), asks to [continue later](Self::continue_later), and goes on from there
+/// at the next call, unless that [is a new start](Self::is_start).
 #[derive(Debug)]
 pub struct Snapshot {
     pub(crate) items: Items,

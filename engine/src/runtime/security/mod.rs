@@ -18,9 +18,8 @@ use self::tokens::Tokens;
 const FILE_BYTES_MAX: u64 = 1 << 20;
 
 /// What guards a node's ports. The files are read again whenever they change.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Security {
+#[derive(Clone, Debug)]
+pub(crate) struct Security {
     /// Makes both ports take only TLS.
     pub tls: Option<TlsFiles>,
     /// The clients' tokens, a line each: `read`, `write` or `admin`, and the token.
@@ -31,7 +30,7 @@ pub struct Security {
 
 /// A node's files for TLS, all in PEM form.
 #[derive(Clone, Debug)]
-pub struct TlsFiles {
+pub(crate) struct TlsFiles {
     /// Its certificate, and any between that and the authority's.
     pub certificate: PathBuf,
     /// Its private key.
