@@ -8,7 +8,8 @@ use rota_wire::{ClusterSettings, NodeId, Protocol, Reads};
 use tracing::level_filters::LevelFilter;
 
 use super::address::{
-    DEFAULT_ADDRESS, Peers, parse_address, parse_cores, parse_metrics_address, parse_peers,
+    DEFAULT_ADDRESS, Peers, parse_address, parse_cores, parse_metrics_address, parse_peer_address,
+    parse_peers,
 };
 use super::output;
 use super::units::{parse_duration, parse_shard_memory, parse_timeout};
@@ -115,7 +116,7 @@ pub(super) struct Serve {
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
     advertise: Option<String>,
     /// The peer port, if a proxy or a port mapping leads to it from this node's entry in --peers
-    #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_peer_address)]
     peer_listen: Option<String>,
     /// The cores to pin shards to: all, a list such as 0,2,4-7, or none for no pinning
     #[arg(long, value_name = "LIST", default_value = "all", value_parser = parse_cores)]
@@ -211,4 +212,23 @@ pub(super) fn log_to_stderr(default: LevelFilter, format: LogFormat) {
         LogFormat::Text => logger.try_init(),
         LogFormat::Json => logger.json().flatten_event(true).try_init(),
     };
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use crate::cli::Command;
+
+    #[test]
+    fn a_host_alone_gets_the_port_of_its_flag() {
+        let line = "rota serve --data-dir d --listen h --advertise h --peer-listen h --metrics h";
+        let Command::Serve(serve) = Command::parse_from(line.split(' ')) else {
+            panic!("it is another command");
+        };
+        assert_eq!(serve.listen, "h:7401");
+        assert_eq!(serve.advertise.unwrap(), "h:7401");
+        assert_eq!(serve.peer_listen.unwrap(), "h:7501");
+        assert_eq!(serve.metrics.unwrap(), "h:7601");
+    }
 }
