@@ -58,6 +58,8 @@ impl fmt::Display for Profile {
 #[allow(missing_docs, reason = "they are INFO's")]
 pub struct Figures {
     pub node: u16,
+    /// How many vote now. The settings list only the founders.
+    pub nodes: usize,
     pub process_id: u32,
     pub tcp_port: u16,
     pub unix_us: u64,

@@ -56,7 +56,7 @@ pub fn info(cx: &mut Local<'_>, words: Words<'_>) -> Result {
             vec![
                 "role:master".into(),
                 format!("rota_node:{}", figures.node),
-                format!("rota_nodes:{}", settings.members.len()),
+                format!("rota_nodes:{}", figures.nodes),
                 format!("rota_shards:{}", settings.shards),
                 format!("rota_protocol:{}", settings.protocol),
             ],
@@ -245,4 +245,47 @@ pub fn help(cx: &mut Local<'_>, words: Words<'_>) -> Result {
             .status(format!("{} {syntax}", name.replace('|', " ").to_uppercase()).trim_end());
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use rota_wire::{ClusterSettings, Member, NodeId};
+
+    use super::*;
+    use crate::redis::{Figures, Profile};
+
+    /// A cluster that was made with one node, and has grown to three.
+    struct Grown(ClusterSettings);
+
+    impl Site for Grown {
+        fn settings(&self) -> &ClusterSettings {
+            &self.0
+        }
+
+        fn figures(&self) -> Figures {
+            Figures {
+                nodes: 3,
+                ..Figures::default()
+            }
+        }
+
+        fn clients(&self) -> Vec<Profile> {
+            Vec::new()
+        }
+
+        fn update(&self, _: &Profile) {}
+    }
+
+    #[test]
+    fn info_counts_the_nodes_of_today() {
+        let founders = vec![Member::new(NodeId(1), "host:7501")];
+        let mut cx = Local {
+            profile: &mut Profile::default(),
+            site: &Grown(ClusterSettings::new("blue", founders, 1).unwrap()),
+            out: &mut Replies::default(),
+        };
+        info(&mut cx, &[b"info", b"replication"]).unwrap();
+        let text = String::from_utf8_lossy(cx.out.bytes());
+        assert!(text.contains("rota_nodes:3\r\n"), "{text}");
+    }
 }

@@ -102,6 +102,7 @@ impl Site for Node {
         let (tcp_port, maxclients) = roster.port.get().copied().unwrap_or_default();
         Figures {
             node: self.hello.node.0,
+            nodes: self.target_membership().voters.len(),
             process_id: std::process::id(),
             tcp_port,
             unix_us: SystemTime::UNIX_EPOCH
