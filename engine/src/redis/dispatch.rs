@@ -71,11 +71,6 @@ impl Writing<'_, '_> {
             .transpose()
     }
 
-    pub fn make_stream(&mut self, key: &[u8]) -> (usize, Stream) {
-        let place = self.store.make_stream(key);
-        (place, self.store.change_stream(place, |stream, _| *stream))
-    }
-
     pub fn ensure_memory(&self) -> Result {
         ensure(!self.store.is_full(), NO_MEMORY)
     }

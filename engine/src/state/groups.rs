@@ -7,7 +7,8 @@ use rota_wire::Offset;
 use rota_wire::limits::GROUPS_MAX;
 use rota_wire::protocol::StreamId;
 
-use super::ledger::{Ledger, Name, Part, fields};
+use super::field::{Name, fields};
+use super::ledger::{Ledger, Part};
 use super::numbering::{EntryId, Numbering, Span};
 use super::stream::Stream;
 

@@ -1,5 +1,6 @@
 //! What the log is applied to. Nothing here does I/O, and the result depends on the log alone.
 
+mod field;
 mod groups;
 mod items;
 mod ledger;
@@ -14,10 +15,10 @@ mod table;
 use rota_wire::protocol::{Epoch, Found, Slot, StreamId};
 use rota_wire::{Offset, Retention, StreamInfo};
 
+pub(crate) use field::Name;
 pub(crate) use groups::{Delivery, Group, Recipient};
 pub(crate) use items::ItemReader;
 pub use items::Items;
-pub(crate) use ledger::Name;
 pub use machine::{Answer, Applied, Blank, Query, Snapshot, StateMachine, Writes};
 pub(crate) use members::Members;
 pub(crate) use numbering::{EntryId, Run, Span};

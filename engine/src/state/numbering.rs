@@ -10,7 +10,8 @@ use std::ops::Range;
 use rota_wire::Offset;
 use rota_wire::protocol::StreamId;
 
-use super::ledger::{Ledger, Name, Part, fields};
+use super::field::{Name, fields};
+use super::ledger::{Ledger, Part};
 use super::stream::Stream;
 
 const CHUNK_BYTES: usize = 256;

@@ -17,8 +17,9 @@ use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Items;
+use super::field::Field;
 use super::items::Copied;
-use super::ledger::{Field, Part};
+use super::ledger::Part;
 use super::stream::Stream;
 
 /// What a key, a stream or a deadline counts for beyond its bytes. Replicas must refuse the same

@@ -154,7 +154,7 @@ fn append(
         cx.now_ms(),
     )?;
     first.plus(count as u64 - 1).ok_or(EXHAUSTED)?;
-    let (place, _) = found.unwrap_or_else(|| cx.make_stream(key));
+    let (place, _) = found.unwrap_or_else(|| cx.store.make_stream(key));
     let mut records = cx.items.clone();
     records.split_front(records.len() - count);
     let kind = if field == DATA {

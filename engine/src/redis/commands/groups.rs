@@ -84,7 +84,7 @@ pub fn create(cx: &mut Writing<'_, '_>, words: Words<'_>) -> Result {
         b"$" => stream.map_or(EntryId::ZERO, |stream| stream.last_id),
         id => words::id(id)?,
     };
-    let stream = stream.unwrap_or_else(|| cx.make_stream(words[2]).1);
+    let stream = stream.unwrap_or_else(|| cx.store.make_stream(words[2]).1);
     ensure(
         cx.store.groups.get(&stream, name).is_none(),
         error("BUSYGROUP Consumer Group name already exists"),

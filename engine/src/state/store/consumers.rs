@@ -80,10 +80,7 @@ impl Store {
         if self.is_full() {
             return Err(Failure::MemoryFull);
         }
-        let stream = stream.unwrap_or_else(|| {
-            let place = self.make_stream(name);
-            self.change_stream(place, |stream, _| *stream)
-        });
+        let stream = stream.unwrap_or_else(|| self.make_stream(name).1);
         let last_id = match from {
             _ if from == end => stream.last_id,
             _ if from <= stream.start => EntryId::ZERO,

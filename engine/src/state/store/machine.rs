@@ -6,23 +6,17 @@ use rota_wire::protocol::{
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::native::as_stream;
-use super::{Counters, Source, Store};
+use super::{Source, Store};
 use crate::redis::{self, Audience, Replies};
-use crate::state::ledger::Field;
-use crate::state::table::{Item, WARMED_NAMES};
+use crate::state::table::WARMED_NAMES;
 use crate::state::{
-    Answer, Applied, Blank, Items, Lookup, Query, Snapshot, StateMachine, StreamView, Writes,
+    Answer, Applied, Blank, Lookup, Query, Snapshot, StateMachine, StreamView, Writes,
 };
-
-const COUNTERS: u8 = 2;
 
 const LISTED_STREAMS_MAX: usize = 1000;
 
 /// How many expired names one slot removes. The rest count as absent until their turn.
 const SLOT_EXPIRIES_MAX: usize = 4096;
-
-/// A Redis command is refused only once the limit is reached, so the last one passes it.
-const OVERSHOOT_BYTES_MAX: u64 = 512 << 20;
 
 impl Store {
     /// Applies a batch of writes. See [`Writes`] for `keep` and `replies`.
@@ -83,12 +77,6 @@ impl Store {
         }
     }
 
-    /// The outcome that a write would have after any `earlier_bytes` of commands with other names, if that is
-    /// known. It lets a node reply before the slots of those are decided.
-    pub fn predict(&self, command: &Command<'_>, earlier_bytes: usize) -> Option<Outcome> {
-        self.foresee(command, earlier_bytes)
-    }
-
     /// Carries out a read command.
     pub fn look_up(&self, command: &Command<'_>) -> Lookup<'_> {
         (self.read(command)).unwrap_or_else(|failure| Lookup::Found(Found::Failed(failure)))
@@ -107,36 +95,6 @@ impl Store {
 
     pub(crate) fn is_removed(&self, id: StreamId) -> bool {
         id.0 < self.counters.streams && !self.names.contains_key(&id)
-    }
-
-    /// Starts a snapshot of the state as it is, in place of any that is unfinished.
-    pub fn start_snapshot(&mut self) {
-        self.snapshot = (Some(self.counters), 0);
-        self.parts_mut()
-            .into_iter()
-            .for_each(|part| part.start_snapshot());
-    }
-
-    /// Adds about `bytes` more of it, whatever has been applied since, and says whether that was the last.
-    pub fn continue_snapshot(&mut self, out: &mut Items, bytes: usize) -> bool {
-        let end = out.bytes().len() + bytes;
-        if let Some(counters) = self.snapshot.0.take() {
-            let mut item = vec![COUNTERS];
-            counters.put(&mut item);
-            out.push(&[&item]);
-        }
-        loop {
-            let finished = self.snapshot.1;
-            match self
-                .parts_mut()
-                .get_mut(finished)
-                .map(|part| part.continue_snapshot(out, end))
-            {
-                Some(true) => self.snapshot.1 += 1,
-                Some(false) => return false,
-                None => return true,
-            }
-        }
     }
 
     /// Makes empty stores.
@@ -212,42 +170,6 @@ impl StateMachine for Store {
     }
 
     fn restore(&mut self, item: &[u8]) -> Result<(), &'static str> {
-        const UNKNOWN: &str = "an item is nothing that a store holds";
-        let (&tag, mut rest) = item.split_first().ok_or(UNKNOWN)?;
-        let limit_bytes =
-            (self.memory_bytes_max.saturating_mul(2)).saturating_add(OVERSHOOT_BYTES_MAX);
-        if self.used_bytes() > limit_bytes {
-            return Err("it is over the cluster's limit on memory");
-        }
-        if tag == COUNTERS {
-            let fits = |counters: &Counters| (counters.streams | counters.groups) < 1 << 61;
-            self.counters = Counters::take(&mut rest).filter(fits).ok_or(UNKNOWN)?;
-            return self
-                .names
-                .is_empty()
-                .then_some(())
-                .ok_or("its counters come late");
-        }
-        let Some((name, item, deadline_ms)) = Item::read(tag, rest) else {
-            return (self
-                .numbering
-                .restore(tag, rest)
-                .or_else(|| self.groups.restore(tag, rest)))
-            .ok_or(UNKNOWN);
-        };
-        if self.table.find(name).is_some() {
-            return Err("a name is there twice");
-        }
-        if let Item::Stream(stream) = &item {
-            if stream.id.0 >= self.counters.streams
-                || self.names.insert(stream.id, name.into()).is_some()
-            {
-                return Err("a stream's id is not its own");
-            }
-            self.note_retention(stream.id, stream.retention);
-        }
-        let place = self.table.insert(name, item);
-        self.table.set_deadline(place, deadline_ms);
-        Ok(())
+        self.restore_item(item)
     }
 }

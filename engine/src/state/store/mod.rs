@@ -6,6 +6,7 @@
 mod consumers;
 mod machine;
 mod native;
+mod snapshot;
 #[cfg(test)]
 mod tests;
 
@@ -16,8 +17,9 @@ use std::sync::Arc;
 use rota_wire::protocol::{Appended, RecordKind, Records, StreamId};
 use rota_wire::{Offset, Retention};
 
+use super::field::fields;
 use super::groups::Groups;
-use super::ledger::{Part, fields};
+use super::ledger::Part;
 use super::numbering::{EntryId, Numbering};
 use super::stream::Stream;
 use super::table::{Item, Row, Table};
@@ -29,8 +31,7 @@ pub struct Store {
     pub(crate) numbering: Numbering,
     pub(crate) groups: Groups,
     counters: Counters,
-    /// The counters as they were when the snapshot began, and how many of the parts it has finished.
-    snapshot: (Option<Counters>, usize),
+    snapshot: snapshot::Progress,
     names: BTreeMap<StreamId, Box<[u8]>>,
     /// The streams that have retention.
     retained: BTreeSet<StreamId>,
@@ -64,7 +65,7 @@ impl Store {
             numbering: Numbering::new(),
             groups: Groups::new(),
             counters: Counters::default(),
-            snapshot: (None, 0),
+            snapshot: snapshot::Progress::default(),
             names: BTreeMap::new(),
             retained: BTreeSet::new(),
             seed,
@@ -155,13 +156,13 @@ impl Store {
         self.forget(item);
     }
 
-    /// Makes an empty stream, and returns its place.
-    pub(crate) fn make_stream(&mut self, name: &[u8]) -> usize {
-        let id = StreamId(self.counters.streams);
+    /// Makes an empty stream, and returns its place and a copy of it.
+    pub(crate) fn make_stream(&mut self, name: &[u8]) -> (usize, Stream) {
+        let stream = Stream::new(StreamId(self.counters.streams));
         self.counters.streams += 1;
-        self.names.insert(id, name.into());
-        self.table
-            .insert(name, Item::Stream(Box::new(Stream::new(id))))
+        self.names.insert(stream.id, name.into());
+        let place = self.table.insert(name, Item::Stream(Box::new(stream)));
+        (place, stream)
     }
 
     /// Changes the stream at `place`.

@@ -35,7 +35,7 @@ impl Store {
             (Command::Append { kind, records, .. }, Outcome::Appended(_), _)
                 if records.len() > 0 =>
             {
-                let place = place.unwrap_or_else(|| self.make_stream(name));
+                let place = place.unwrap_or_else(|| self.make_stream(name).0);
                 let first_id = last_id
                     .unwrap_or_default()
                     .plus(1)
@@ -44,7 +44,7 @@ impl Store {
             }
             (_, &Outcome::Trimmed(start), Some(place)) => self.trim(place, start),
             (Command::Retain { retention, .. }, Outcome::Stored, _) => {
-                let place = place.unwrap_or_else(|| self.make_stream(name));
+                let place = place.unwrap_or_else(|| self.make_stream(name).0);
                 let id = self.change_stream(place, |stream, _| {
                     stream.retention = retention;
                     stream.id
@@ -65,9 +65,12 @@ impl Store {
         outcome
     }
 
-    /// Near the limit on memory, any write may change any other's outcome. So may any slot's time, for a
-    /// name with a deadline.
-    pub(super) fn foresee(&self, command: &Command<'_>, earlier_bytes: usize) -> Option<Outcome> {
+    /// The outcome that a write would have after any `earlier_bytes` of commands with other names,
+    /// if that is known. It lets a node reply before the slots of those are decided.
+    ///
+    /// Near the limit on memory, any write may change any other's outcome. So may any slot's time,
+    /// for a name with a deadline.
+    pub fn predict(&self, command: &Command<'_>, earlier_bytes: usize) -> Option<Outcome> {
         let row = self.get(command.name());
         let most_bytes = self.used_bytes() + GROWTH_FACTOR_MAX * earlier_bytes as u64;
         let known = most_bytes <= self.memory_bytes_max
