@@ -39,10 +39,11 @@ pub struct Conversation {
     parser: Parser,
     /// As of which the client's token was last looked up.
     tokens_generation: Option<u64>,
-    session: Session,
+    state: State,
 }
 
-struct Session {
+/// All but the parser, which the words of a command borrow.
+struct State {
     profile: Profile,
     transaction: Option<Transaction>,
 }
@@ -53,7 +54,7 @@ impl Conversation {
         Self {
             parser: Parser::default(),
             tokens_generation: None,
-            session: Session {
+            state: State {
                 profile,
                 transaction: None,
             },
@@ -62,17 +63,17 @@ impl Conversation {
 
     /// Whether it has yet to show a token that it needs.
     pub fn is_guest(&self) -> bool {
-        self.session.profile.right.is_none()
+        self.state.profile.right.is_none()
     }
 
     /// About how much memory its queued commands take.
     pub fn queued_bytes(&self) -> usize {
-        (self.session.transaction.as_ref()).map_or(0, |transaction| 4 * transaction.bytes)
+        (self.state.transaction.as_ref()).map_or(0, |transaction| 4 * transaction.bytes)
     }
 
     /// Looks the client's token up again if the list has changed, and says whether it allows less than before.
     pub(crate) fn recheck_token(&mut self, site: &dyn Site) -> bool {
-        let (generation, profile) = (Some(site.tokens_generation()), &mut self.session.profile);
+        let (generation, profile) = (Some(site.tokens_generation()), &mut self.state.profile);
         let before = profile.right;
         if std::mem::replace(&mut self.tokens_generation, generation) != generation {
             profile.right = site.right_of(profile.token.as_ref());
@@ -83,7 +84,7 @@ impl Conversation {
     /// Makes a round of the commands at the start of `input`, and moves that past them.
     pub fn next_round(&mut self, input: &mut &[u8], site: &dyn Site) -> (Round, Then) {
         self.recheck_token(site);
-        let mut round = Round::new(self.session.profile.version);
+        let mut round = Round::new(self.state.profile.version);
         loop {
             let length = match self.parser.parse(input) {
                 Ok(Some(length)) if round.has_room(length) => length,
@@ -112,7 +113,7 @@ impl Conversation {
             let spec = table::find(words);
             if spec
                 .as_ref()
-                .is_ok_and(|spec| self.session.needs_own_round(spec, &round))
+                .is_ok_and(|spec| self.state.needs_own_round(spec, &round))
             {
                 return (round, Then::GoOn);
             }
@@ -122,7 +123,7 @@ impl Conversation {
                 Some(name) if spec.is_err() && (is(name, "post") || is(name, "host:")) => {
                     Some(Then::Close)
                 }
-                Some(_) => self.session.take(spec, words, &mut round, site),
+                Some(_) => self.state.take(spec, words, &mut round, site),
             };
             *input = &input[length..];
             if let Some(then) = then {
@@ -132,7 +133,7 @@ impl Conversation {
     }
 }
 
-impl Session {
+impl State {
     fn needs_own_round(&self, spec: &Spec, round: &Round) -> bool {
         let alone = match (&self.transaction, spec.handler) {
             (Some(transaction), Handler::Control(Steer::Exec)) => {
@@ -197,7 +198,10 @@ impl Session {
             (_, None) => match Procedure::start(site.settings(), spec, words, self.profile.version)
             {
                 Ok(Some(procedure)) => return Some(Then::Run(procedure)),
-                Ok(None) => Err(round.route(site.settings(), spec, words).err()?),
+                Ok(None) => match round.route(site.settings(), spec, words) {
+                    Ok(()) => return None,
+                    refused => refused,
+                },
                 Err(error) => Err(error),
             },
         };
@@ -254,7 +258,7 @@ impl Session {
             }
         }
         let local = commands.iter().map(|(spec, ..)| is_local(spec)).collect();
-        round.transaction(remote().next().map(|_| (shard, command, true)), local);
+        round.transaction(remote().next().map(|_| (shard, command)), local);
         Ok(())
     }
 }

@@ -8,7 +8,7 @@ use rota_wire::protocol::{Batch, Command, Records};
 use super::Replies;
 use super::table::{self, Handler, Spec};
 use super::words::{NO_MEMORY, Result, SYNTAX, WRONG_TYPE, Words, ensure, error};
-use crate::state::{Item, Row, Source, Store, Stream};
+use crate::state::{Object, Row, Source, Store, Stream};
 
 /// What a read has to work with.
 pub(crate) struct Reading<'a> {
@@ -132,16 +132,16 @@ impl Writing<'_, '_> {
 }
 
 pub(super) fn as_value(row: &Row) -> Result<&Arc<[u8]>> {
-    match &row.item {
-        Item::Key(value) => Ok(value),
-        Item::Stream(_) => Err(WRONG_TYPE),
+    match &row.object {
+        Object::Key(value) => Ok(value),
+        Object::Stream(_) => Err(WRONG_TYPE),
     }
 }
 
 pub(super) fn as_stream(row: &Row) -> Result<&Stream> {
-    match &row.item {
-        Item::Stream(stream) => Ok(stream),
-        Item::Key(_) => Err(WRONG_TYPE),
+    match &row.object {
+        Object::Stream(stream) => Ok(stream),
+        Object::Key(_) => Err(WRONG_TYPE),
     }
 }
 

@@ -10,13 +10,13 @@ const BACKLOG: i32 = 4096;
 
 /// A port that is this node's, but takes no connection yet. While the node recovers, clients and
 /// peers are refused at once, and so turn to another node without waiting.
-pub(super) struct ReservedPort {
+pub(super) struct BoundPort {
     socket: TcpListener,
     address: String,
     flag: &'static str,
 }
 
-impl ReservedPort {
+impl BoundPort {
     /// Binds `address`, which the user gave in `flag`.
     pub fn bind(address: &str, flag: &'static str) -> Result<Self> {
         let candidates = address.to_socket_addrs().with_context(|| {
@@ -127,10 +127,10 @@ mod tests {
 
     #[test]
     fn a_port_in_use_is_named_with_its_flag() {
-        let first = ReservedPort::bind("127.0.0.1:0", "--listen").unwrap();
+        let first = BoundPort::bind("127.0.0.1:0", "--listen").unwrap();
         let address = first.local_address().unwrap().to_string();
         let _listener = first.listen().unwrap();
-        let error = ReservedPort::bind(&address, "--listen").err().unwrap();
+        let error = BoundPort::bind(&address, "--listen").err().unwrap();
         let expected = format!("{address:?}, from --listen: the port is already in use");
         assert!(error.to_string().contains(&expected), "{error}");
     }

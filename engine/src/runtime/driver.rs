@@ -17,7 +17,7 @@ use super::connection::{Connection, Ended, SWEEP_INTERVAL, Shared};
 use super::host::Host;
 use super::inbox::{self, Arrival, ArrivalKind};
 use super::node::Node;
-use super::reactor::{Alarm, Events, next_round, spawn};
+use super::reactor::{Alarm, Events, spawn, yield_now};
 use super::socket::Socket;
 use super::{clients, peers, redis};
 
@@ -68,7 +68,7 @@ pub(super) async fn run(mut host: Host) -> Result<Option<Host>> {
     while Rc::strong_count(&tasks) > 1 {
         tasks.host.borrow().desk.close_all();
         (tasks.connections.borrow().iter()).for_each(|open| open.close(Ended::Stopping));
-        next_round().await;
+        yield_now().await;
     }
     let tasks = Rc::into_inner(tasks).expect("a task has outlived its shard");
     Ok((!tasks.failed.get()).then(|| tasks.host.into_inner()))
@@ -95,7 +95,7 @@ impl Tasks {
             let now = Instant::now();
             if now > due + LATENESS_MAX {
                 // The heartbeats that would hold off an election may be waiting in the sockets.
-                next_round().await;
+                yield_now().await;
             }
             if now >= next_sweep {
                 (self.connections.borrow().iter()).for_each(|open| open.sweep());

@@ -16,7 +16,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::acceptor::Acceptor;
-use super::address::{self, ReservedPort};
+use super::address::{self, BoundPort};
 use super::data_dir::DataDir;
 use super::node::{Event, Node};
 use super::{
@@ -99,10 +99,10 @@ pub(crate) fn serve(options: ServeOptions) -> Result<()> {
         .cores
         .choose(settings.shards, usize::from(own.id.0 - 1))?;
     let descriptors = process::spare_descriptors(descriptor_limit, settings, cores.len())?;
-    let client_port = ReservedPort::bind(&options.listen, "--listen")?;
+    let client_port = BoundPort::bind(&options.listen, "--listen")?;
     let peer_port = match &options.peer_listen {
-        Some(address) => ReservedPort::bind(address, "--peer-listen")?,
-        None => ReservedPort::bind(&own.peer_address, "this node's entry in --peers")?,
+        Some(address) => BoundPort::bind(address, "--peer-listen")?,
+        None => BoundPort::bind(&own.peer_address, "this node's entry in --peers")?,
     };
     let listening = client_port.local_address()?;
     ensure!(
@@ -116,7 +116,7 @@ pub(crate) fn serve(options: ServeOptions) -> Result<()> {
     let metrics = options
         .metrics
         .as_deref()
-        .map(|address| ReservedPort::bind(address, "--metrics")?.listen())
+        .map(|address| BoundPort::bind(address, "--metrics")?.listen())
         .transpose()?;
     let manager = monitor::manager();
     let advertise = options.advertise.as_deref();
@@ -249,7 +249,7 @@ impl Threads {
         Ok(())
     }
 
-    fn start_acceptor(&self, port: ReservedPort, role: Role, descriptors: usize) -> Result<()> {
+    fn start_acceptor(&self, port: BoundPort, role: Role, descriptors: usize) -> Result<()> {
         let listener = port.listen()?;
         let name = format!("accept-{}s", greeting::name(role));
         self.spawn(name, move |node| {

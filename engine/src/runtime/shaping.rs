@@ -31,8 +31,8 @@ pub(crate) struct LinkShape {
 
 pub(super) struct Link {
     pub shape: LinkShape,
-    epoch: Instant,
-    /// When the last slice booked has left, in nanoseconds from the epoch.
+    started: Instant,
+    /// When the last slice booked has left, in nanoseconds from the start.
     free_at_ns: AtomicU64,
 }
 
@@ -40,7 +40,7 @@ impl Link {
     pub fn new(shape: LinkShape) -> Arc<Self> {
         Arc::new(Self {
             shape,
-            epoch: Instant::now(),
+            started: Instant::now(),
             free_at_ns: AtomicU64::new(0),
         })
     }
@@ -55,7 +55,7 @@ impl Link {
             delay,
             offers: VecDeque::new(),
             booked_bytes: sent_bytes,
-            booked_until: self.epoch,
+            booked_until: self.started,
             arrivals: VecDeque::new(),
         })
     }
@@ -65,19 +65,19 @@ impl Link {
         let Some(rate) = self.shape.bytes_per_second else {
             return earliest;
         };
-        let earliest_ns = (earliest - self.epoch).as_nanos() as u64;
+        let earliest_ns = (earliest - self.started).as_nanos() as u64;
         let length_ns = (u128::from(bytes) * 1_000_000_000).div_ceil(rate.into()) as u64;
         let end = |free_at_ns: u64| free_at_ns.max(earliest_ns) + length_ns;
         let before = (self.free_at_ns).update(Ordering::Relaxed, Ordering::Relaxed, end);
-        self.epoch + Duration::from_nanos(end(before))
+        self.started + Duration::from_nanos(end(before))
     }
 
     fn arrival(&self, left: Instant, delay: Duration) -> Instant {
         if delay < GRID_DELAY_MIN {
             return left + delay;
         }
-        let steps = (left + delay - self.epoch).div_duration_f64(GRID).round();
-        self.epoch + GRID.mul_f64(steps)
+        let steps = (left + delay - self.started).div_duration_f64(GRID).round();
+        self.started + GRID.mul_f64(steps)
     }
 }
 
@@ -151,8 +151,8 @@ mod tests {
             bytes_per_second: Some(1_000_000),
             delays: vec![(NodeId(2), Duration::from_millis(50))],
         });
-        let epoch = link.epoch;
-        (link, move |ms| epoch + Duration::from_millis(ms))
+        let started = link.started;
+        (link, move |ms| started + Duration::from_millis(ms))
     }
 
     fn arrived<const N: usize>(pacers: &mut [Pacer; N], now: Instant) -> [Option<u64>; N] {

@@ -26,7 +26,7 @@ pub(crate) use sessions::{SavedSessions, Sessions};
 pub(crate) use store::Source;
 pub use store::Store;
 pub(crate) use stream::Stream;
-pub(crate) use table::{Item, Row};
+pub(crate) use table::{Object, Row};
 
 /// Where in the log a batch is. It is the same on every replica, wherever storage keeps the bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

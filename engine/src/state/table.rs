@@ -1,7 +1,7 @@
 //! Names and what they hold, with a running hash, and a snapshot that writes do not wait for.
 //!
 //! A snapshot goes through the table from its end. Whatever is about to change before the snapshot
-//! has reached it is copied out first, so each item is copied once, as it was at the start.
+//! has reached it is copied out first, so each row is copied once, as it was at the start.
 
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
@@ -35,14 +35,15 @@ pub(super) const GROWTH_FACTOR_MAX: u64 = 20;
 pub(crate) const WARMED_NAMES: usize = 64;
 const CACHED_ROWS_MAX: usize = 2048;
 
+/// What a name holds.
 #[derive(Debug)]
-pub(crate) enum Item {
+pub(crate) enum Object {
     /// A reply may share the value, so that it need not copy it.
     Key(Arc<[u8]>),
     Stream(Box<Stream>),
 }
 
-impl Item {
+impl Object {
     pub(super) fn key_bytes(name: &[u8], value: &[u8]) -> u64 {
         (KEY_OVERHEAD_BYTES + name.len() + value.len()) as u64
     }
@@ -65,18 +66,18 @@ impl Item {
         }
     }
 
-    /// The name, the item and the deadline, from an item of a snapshot less its tag.
+    /// The name, the object and the deadline, from an item of a snapshot less its tag.
     pub(super) fn read(tag: u8, mut rest: &[u8]) -> Option<(&[u8], Self, Option<u64>)> {
         let (deadline_ms, length) = <(u64, u16)>::take(&mut rest)?;
         let (name, body) = rest.split_at_checked(length.into())?;
-        let item = match tag {
+        let object = match tag {
             0 if body.len() <= RECORD_BYTES_MAX => Self::Key(body.into()),
             1 => Self::Stream(Box::new(Stream::decode(body)?)),
             _ => return None,
         };
         (name.len() <= NAME_BYTES_MAX).then_some((
             name,
-            item,
+            object,
             Some(deadline_ms).filter(|ms| *ms > 0),
         ))
     }
@@ -84,7 +85,7 @@ impl Item {
 
 #[derive(Debug)]
 pub(crate) struct Row {
-    pub item: Item,
+    pub object: Object,
     /// Zero for none.
     deadline_ms: u64,
     hash: u64,
@@ -107,7 +108,7 @@ impl Row {
         let deadline = self
             .deadline_ms()
             .map_or(0, |_| DEADLINE_OVERHEAD_BYTES + name.len());
-        self.item.memory_bytes(name) + deadline as u64
+        self.object.memory_bytes(name) + deadline as u64
     }
 
     /// `tag: u8 | deadline: u64 | length of the name: u16 | name | value or stream`
@@ -116,7 +117,7 @@ impl Row {
             self.deadline_ms.to_le_bytes(),
             (name.len() as u16).to_le_bytes(),
         );
-        (self.item).encoded(|tag, body| out.push(&[&[tag], &deadline, &length, name, body]));
+        (self.object).encoded(|tag, body| out.push(&[&[tag], &deadline, &length, name, body]));
     }
 }
 
@@ -130,7 +131,7 @@ impl Totals {
     fn add(&mut self, name: &[u8], row: &mut Row) {
         let seed = |tag| xxh3_64_with_seed(name, row.deadline_ms << 1 | u64::from(tag));
         row.hash = row
-            .item
+            .object
             .encoded(|tag, body| xxh3_64_with_seed(body, seed(tag)));
         self.hash = self.hash.wrapping_add(row.hash);
         self.memory_bytes += row.memory_bytes(name);
@@ -142,15 +143,16 @@ impl Totals {
     }
 }
 
+/// How far a snapshot has got.
 #[derive(Debug, Default)]
-struct Snapshot {
+struct Progress {
     number: u64,
     /// The rows that it may lack are those before this. A removal only moves a row towards the start.
     remaining: usize,
     copied: Copied,
 }
 
-impl Snapshot {
+impl Progress {
     fn copy(&mut self, name: &[u8], row: &mut Row) {
         if std::mem::replace(&mut row.snapshot, self.number) != self.number {
             row.write(name, self.copied.last());
@@ -164,7 +166,7 @@ pub(super) struct Table {
     rows: IndexMap<SmallVec<[u8; 24]>, Row, FixedState>,
     deadlines: BTreeSet<(u64, Box<[u8]>)>,
     totals: Totals,
-    snapshot: Snapshot,
+    snapshot: Progress,
 }
 
 impl Table {
@@ -173,7 +175,7 @@ impl Table {
             rows: IndexMap::with_hasher(FixedState::with_seed(seed)),
             deadlines: BTreeSet::new(),
             totals: Totals::default(),
-            snapshot: Snapshot::default(),
+            snapshot: Progress::default(),
         }
     }
 
@@ -201,13 +203,13 @@ impl Table {
         black_box(rows.iter().fold(0, |sum, (name, row)| {
             sum ^ name.len() as u64 ^ row.hash ^ row.snapshot
         }));
-        let bytes = |(name, row): &(&SmallVec<[u8; 24]>, &Row)| match &row.item {
-            Item::Key(value) => {
+        let bytes = |(name, row): &(&SmallVec<[u8; 24]>, &Row)| match &row.object {
+            Object::Key(value) => {
                 name.last().unwrap_or(&0)
                     ^ value.first().unwrap_or(&0)
                     ^ Arc::strong_count(value) as u8
             }
-            Item::Stream(stream) => name.last().unwrap_or(&0) ^ stream.end.0 as u8,
+            Object::Stream(stream) => name.last().unwrap_or(&0) ^ stream.end.0 as u8,
         };
         black_box(rows.iter().map(bytes).fold(0, |sum, byte| sum ^ byte));
     }
@@ -228,9 +230,9 @@ impl Table {
     }
 
     /// Adds a name that is not there, and returns its place.
-    pub fn insert(&mut self, name: &[u8], item: Item) -> usize {
+    pub fn insert(&mut self, name: &[u8], object: Object) -> usize {
         let mut row = Row {
-            item,
+            object,
             deadline_ms: 0,
             hash: 0,
             snapshot: self.snapshot.number,
@@ -239,8 +241,8 @@ impl Table {
         self.rows.insert_full(SmallVec::from_slice(name), row).0
     }
 
-    pub fn change<T>(&mut self, place: usize, change: impl FnOnce(&mut Item) -> T) -> T {
-        self.change_row(place, |row| change(&mut row.item))
+    pub fn change<T>(&mut self, place: usize, change: impl FnOnce(&mut Object) -> T) -> T {
+        self.change_row(place, |row| change(&mut row.object))
     }
 
     pub fn set_deadline(&mut self, place: usize, deadline_ms: Option<u64>) {
@@ -253,14 +255,14 @@ impl Table {
         }
     }
 
-    pub fn remove(&mut self, place: usize) -> Item {
+    pub fn remove(&mut self, place: usize) -> Object {
         let (name, mut row) = (self.rows.swap_remove_index(place)).expect("the place is good");
         self.snapshot.copy(&name, &mut row);
         self.totals.subtract(&name, &row);
         if let Some(ms) = row.deadline_ms() {
             self.deadlines.remove(&(ms, name[..].into()));
         }
-        row.item
+        row.object
     }
 
     fn change_row<T>(&mut self, place: usize, change: impl FnOnce(&mut Row) -> T) -> T {

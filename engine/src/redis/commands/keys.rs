@@ -4,7 +4,7 @@ use super::expiry::deadline_of;
 use crate::redis::dispatch::{Reading, Writing, as_value};
 use crate::redis::glob;
 use crate::redis::words::{self, Result, SYNTAX, Words, ensure, error, is, text, wrong_arity};
-use crate::state::{Item, Row};
+use crate::state::{Object, Row};
 
 pub fn get(cx: &mut Reading<'_>, words: Words<'_>) -> Result {
     cx.value(words[1]).map(|value| cx.out.value(value))
@@ -171,9 +171,9 @@ pub fn kind(cx: &mut Reading<'_>, words: Words<'_>) -> Result {
 }
 
 fn kind_of(row: &Row) -> &'static str {
-    match row.item {
-        Item::Key(_) => "string",
-        Item::Stream(_) => "stream",
+    match row.object {
+        Object::Key(_) => "string",
+        Object::Stream(_) => "stream",
     }
 }
 

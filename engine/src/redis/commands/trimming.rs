@@ -3,7 +3,7 @@
 use rota_wire::Offset;
 
 use crate::redis::words::{self, Result, Words, ensure, error, is};
-use crate::state::{EntryId, Store, Stream};
+use crate::state::{EntryId, Object, Store, Stream};
 
 /// With `~`, Redis drops only whole nodes of its tree, which hold this many small entries.
 const BLOCK_RECORDS: u64 = 100;
@@ -69,7 +69,7 @@ impl Trimming {
         let Some(threshold) = self.threshold else {
             return 0;
         };
-        let crate::state::Item::Stream(stream) = &store.at(place).1.item else {
+        let Object::Stream(stream) = &store.at(place).1.object else {
             return 0;
         };
         let before = self.first_kept(store, stream, threshold);

@@ -2,7 +2,7 @@
 
 use rota_wire::resp;
 
-use super::{Part, Round, Slot};
+use super::{Awaited, Part, Round};
 use crate::redis::replies::Pieces;
 use crate::redis::table::Spread;
 use crate::redis::words::Error;
@@ -29,18 +29,18 @@ impl Round {
             }
         };
         let mut sources = Vec::from_iter(results.into_iter().map(source));
-        for slot in self.slots {
-            match slot {
-                Slot::Local => move_local(&mut local, &mut out),
-                Slot::Remote(part, count) => match sources[part].take_error() {
+        for reply in self.awaited {
+            match reply {
+                Awaited::Local => move_local(&mut local, &mut out),
+                Awaited::Remote(part, count) => match sources[part].take_error() {
                     Some(error) => (0..count).for_each(|_| out.raw(&error)),
                     None => (0..count).for_each(|_| sources[part].move_to(&mut out, 0)),
                 },
-                Slot::Merged(spread, parts) => merge(spread, &parts, &mut sources, &mut out),
-                Slot::Streams { parts, delivers } => {
+                Awaited::Merged(spread, parts) => merge(spread, &parts, &mut sources, &mut out),
+                Awaited::Streams { parts, delivers } => {
                     merge_streams(&parts, delivers, &mut sources, &mut out)
                 }
-                Slot::Transaction(part, commands) => {
+                Awaited::Transaction(part, commands) => {
                     let mut remote = part.map(|part| &mut sources[part]);
                     if let Some(error) = remote.as_mut().and_then(|remote| remote.take_error()) {
                         commands

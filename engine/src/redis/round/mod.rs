@@ -2,17 +2,16 @@
 
 mod assembly;
 
+use std::collections::BTreeMap;
+
 use rota_wire::protocol::{BatchBuilder, Command};
 use rota_wire::{ClusterSettings, ShardId};
 
 use crate::redis::commands::entries::Addition;
 use crate::redis::commands::reads;
 use crate::redis::table::{ADD_MANY, GET_EACH, Keys, Spec, Spread};
-use crate::redis::words::{CROSS_SHARD, Result, Words, ensure};
+use crate::redis::words::{CROSS_SHARD, Result, Words, ensure, wrong_arity};
 use crate::redis::{Replies, Version};
-
-/// Commands that a shard runs as one.
-type Procedure<'a> = Command<'a, Vec<&'a [u8]>>;
 
 /// A round takes no more commands beyond these. With one more of the largest, each shard's share still
 /// fits in a batch.
@@ -37,7 +36,7 @@ type Part = usize;
 
 /// Where one reply, or a few like ones, come from.
 #[derive(Debug)]
-enum Slot {
+enum Awaited {
     Local,
     /// So many pieces. If the first is an error, it stands for them all.
     Remote(Part, usize),
@@ -56,7 +55,7 @@ enum Slot {
 #[derive(Debug, Default)]
 pub struct Round {
     requests: Vec<Request>,
-    slots: Vec<Slot>,
+    awaited: Vec<Awaited>,
     /// The replies that need no shard.
     pub(super) local: Replies,
     commands: usize,
@@ -75,7 +74,7 @@ impl Round {
 
     /// Whether it has no commands.
     pub fn is_empty(&self) -> bool {
-        self.slots.is_empty()
+        self.awaited.is_empty()
     }
 
     /// Whether a request of this length may join.
@@ -93,7 +92,7 @@ impl Round {
     /// Ends a reply that was made in [`Self::local`].
     pub(super) fn reply(&mut self, result: Result) {
         self.local.conclude(result);
-        self.push_slot(Slot::Local);
+        self.push_awaited(Awaited::Local);
     }
 
     /// Sends a command to the shards of its keys.
@@ -104,28 +103,28 @@ impl Round {
         words: Words<'_>,
     ) -> Result {
         let shard_of = |key: &[u8]| settings.shard_of(key);
-        let slot = match spec.keys {
+        let reply = match spec.keys {
             Keys::One(place) if spec.name == "xadd" => {
                 return self.add(shard_of(words[place]), spec, words);
             }
-            Keys::One(place) => Slot::Remote(
+            Keys::One(place) => Awaited::Remote(
                 self.push(shard_of(words[place]), words[place], spec, words),
                 1,
             ),
             Keys::Rest(step, spread) => {
                 let shards = Vec::from_iter(spec.keys(words).map(shard_of));
                 if shards.iter().all(|shard| *shard == shards[0]) {
-                    Slot::Remote(self.push(shards[0], b"", spec, words), 1)
+                    Awaited::Remote(self.push(shards[0], b"", spec, words), 1)
                 } else if (words.len() - 1).is_multiple_of(step) {
                     ensure(spread != Spread::Refuse, CROSS_SHARD)?;
                     self.spread(spread, &shards, spec, words)
                 } else {
-                    return Err(crate::redis::words::wrong_arity(spec.name));
+                    return Err(wrong_arity(spec.name));
                 }
             }
             Keys::Every(spread) => {
                 let shards = (0..settings.shards).map(ShardId);
-                Slot::Merged(
+                Awaited::Merged(
                     spread,
                     shards
                         .map(|shard| self.push(shard, b"", spec, words))
@@ -135,24 +134,24 @@ impl Round {
             Keys::Streams => return self.read_streams(settings, spec, words),
             Keys::Nothing => unreachable!("{} needs no shard", spec.name),
         };
-        self.push_slot(slot);
+        self.push_awaited(reply);
         Ok(())
     }
 
     /// Sends a command to one shard as it is.
     pub(super) fn send(&mut self, shard: ShardId, spec: &Spec, words: Words<'_>) {
         let part = self.push(shard, b"", spec, words);
-        self.push_slot(Slot::Remote(part, 1));
+        self.push_awaited(Awaited::Remote(part, 1));
     }
 
     /// Sends a transaction. `local` says which of its commands have their replies in [`Self::local`].
     pub(super) fn transaction(
         &mut self,
-        remote: Option<(ShardId, Procedure<'_>, bool)>,
+        remote: Option<(ShardId, Command<'_, Vec<&[u8]>>)>,
         local: Vec<bool>,
     ) {
-        let part = remote.map(|(shard, command, writes)| self.push_command(shard, command, writes));
-        self.push_slot(Slot::Transaction(part, local));
+        let part = remote.map(|(shard, command)| self.push_command(shard, command, true));
+        self.push_awaited(Awaited::Transaction(part, local));
     }
 
     /// Each run of streams on one shard is a command of its own, so the replies are in the order asked.
@@ -182,7 +181,7 @@ impl Round {
             .map(push)
             .collect();
         let delivers = spec.writes();
-        self.push_slot(Slot::Streams { parts, delivers });
+        self.push_awaited(Awaited::Streams { parts, delivers });
         Ok(())
     }
 
@@ -192,13 +191,13 @@ impl Round {
         shards: &[ShardId],
         spec: &Spec,
         words: Words<'_>,
-    ) -> Slot {
+    ) -> Awaited {
         let name = if spread == Spread::Values {
             GET_EACH
         } else {
             words[0]
         };
-        let mut shares = std::collections::BTreeMap::new();
+        let mut shares = BTreeMap::new();
         for (shard, key) in shards.iter().zip(&words[1..]) {
             shares
                 .entry(*shard)
@@ -213,7 +212,7 @@ impl Round {
         if spread == Spread::Values {
             parts = shards.iter().map(|shard| self.part_for(*shard)).collect();
         }
-        Slot::Merged(spread, parts)
+        Awaited::Merged(spread, parts)
     }
 
     /// Plain additions to one stream become one append, and so cost a replica what one does.
@@ -223,25 +222,25 @@ impl Round {
         if !addition.is_plain() {
             let packed = [addition.head(), &[field, &record]].concat();
             let part = self.push(shard, key, spec, &packed);
-            self.push_slot(Slot::Remote(part, 1));
+            self.push_awaited(Awaited::Remote(part, 1));
             return Ok(());
         }
         let joins = |(stream, bare): &(Vec<u8>, bool)| stream == key && *bare != field.is_empty();
         if self.adding.as_ref().is_some_and(joins)
-            && let Some(Slot::Remote(part, count)) = self.slots.last_mut()
+            && let Some(Awaited::Remote(part, count)) = self.awaited.last_mut()
         {
             self.requests[*part].commands.extend_redis(&record);
             (*count, self.bytes) = (*count + 1, self.bytes + record.len() + 32);
             return Ok(());
         }
         let part = self.push(shard, key, spec, &[ADD_MANY, key, field, &record]);
-        self.push_slot(Slot::Remote(part, 1));
+        self.push_awaited(Awaited::Remote(part, 1));
         self.adding = Some((key.to_vec(), !field.is_empty()));
         Ok(())
     }
 
-    fn push_slot(&mut self, slot: Slot) {
-        self.slots.push(slot);
+    fn push_awaited(&mut self, reply: Awaited) {
+        self.awaited.push(reply);
         (self.adding, self.bytes) = (None, self.bytes + 16);
     }
 

@@ -6,8 +6,8 @@
 //! A turn touches only the clients that something has happened to, so idle ones cost it nothing.
 
 mod admission;
+mod backlog;
 mod pass;
-mod replies;
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -18,8 +18,8 @@ use rota_wire::limits::FRAME_BYTES_MAX;
 use rota_wire::protocol::{Batch, Guards, Origin, Response, Right, Topology};
 
 use self::admission::{Admission, Queries};
+use self::backlog::{Backlog, Standing};
 use self::pass::Pass;
-use self::replies::{Replies, Standing};
 use super::connection::{Connection, Ended, Limit};
 use super::host::Host;
 use super::node::Node;
@@ -111,7 +111,7 @@ pub(super) struct Clients {
     clients: ClientMap,
     last_id: u64,
     admission: Admission,
-    replies: Replies,
+    backlog: Backlog,
     /// Those with responses queued since the last flush.
     touched: Vec<ClientId>,
 }
@@ -137,7 +137,7 @@ impl Clients {
     pub fn remove(&mut self, id: ClientId) {
         if let Some(client) = self.clients.remove(&id) {
             self.admission.remove(&client);
-            self.replies.remove(id);
+            self.backlog.remove(id);
         }
     }
 
@@ -152,7 +152,7 @@ impl Clients {
         if let Some(client) = self.clients.get_mut(&id) {
             if let Response::Answer(answer) = response {
                 self.admission.answered(client, answer);
-                self.replies.answered(id, client);
+                self.backlog.answered(id, client);
             }
             client.connection.send(response);
             if !std::mem::replace(&mut client.touched, true) {
@@ -181,7 +181,7 @@ impl Clients {
     pub fn offer(&mut self, shard: &mut Shard, now: Now, id: ClientId, batch: Batch) {
         if let Some(client) = self.clients.get_mut(&id) {
             if let Origin::Query { .. } = batch.origin() {
-                self.replies.asked(shard, id, client);
+                self.backlog.asked(shard, id, client);
             }
             self.admission.offer(shard, now, id, client, batch);
         }
@@ -194,7 +194,7 @@ impl Clients {
 
     /// Tells the shard whom it may answer in this turn, and with how much.
     pub fn ration_answers(&mut self, shard: &mut Shard, unsent: &Unsent) {
-        self.replies.ration(shard, &mut self.clients, unsent);
+        self.backlog.ration(shard, &mut self.clients, unsent);
     }
 
     /// Writes to each client that has new responses, and blocks those that fall behind.
@@ -203,20 +203,20 @@ impl Clients {
             if let Some(client) = self.clients.get_mut(&id) {
                 client.touched = false;
                 client.connection.flush();
-                self.replies.review(shard, id, client);
+                self.backlog.review(shard, id, client);
             }
         }
     }
 
     /// Whether another turn would let some client go on, even if nothing arrives.
     pub fn is_unfinished(&self) -> bool {
-        self.admission.is_unfinished() || self.replies.is_unfinished()
+        self.admission.is_unfinished() || self.backlog.is_unfinished()
     }
 
     /// Closes the slowest readers if memory is short, and reassures the writers that wait.
     pub fn sweep(&mut self, shard: &mut Shard, unsent: &Unsent) {
         let queries_wait = self.admission.is_full_of_queries();
-        (self.replies).sweep(shard, &mut self.clients, unsent, queries_wait);
+        (self.backlog).sweep(shard, &mut self.clients, unsent, queries_wait);
         for id in self.admission.sweep(&mut self.clients) {
             self.send(id, &Response::Working);
         }

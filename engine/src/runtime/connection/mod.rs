@@ -21,7 +21,7 @@ use rustix::net::{Shutdown, shutdown, sockopt};
 
 use super::intake::{Intake, Room};
 use super::outbox::{Outbox, Unsent};
-use super::reactor::{Wakeup, next_round};
+use super::reactor::{Wakeup, yield_now};
 use super::shaping::Pacer;
 use super::socket::Socket;
 use crate::meter::{self, Mark};
@@ -206,7 +206,7 @@ impl Connection {
                     let _stage = self.state.borrow().mark();
                     return Ok(M::from_frame(frame)?);
                 }
-                None => next_round().await,
+                None => yield_now().await,
             }
         }
     }
@@ -219,7 +219,7 @@ impl Connection {
         self.state.borrow_mut().ended.take_if(dismissed);
         self.flush();
         while poll_fn(|cx| self.poll(cx, State::poll_part)).await.is_ok() {
-            next_round().await;
+            yield_now().await;
         }
     }
 

@@ -42,7 +42,7 @@ struct Reactor {
     epoll: OwnedFd,
     sources: RefCell<Sources>,
     alarms: RefCell<Alarms>,
-    /// The tasks in [`next_round`].
+    /// The tasks in [`yield_now`].
     yielded: RefCell<Vec<Waker>>,
 }
 
@@ -144,7 +144,7 @@ impl Wakeup {
 }
 
 /// Lets every other task run, including those whose sockets are ready but not yet polled.
-pub(super) async fn next_round() {
+pub(super) async fn yield_now() {
     suspend(|cx| with(|reactor| reactor.yielded.borrow_mut().push(cx.waker().clone()))).await;
 }
 
@@ -209,7 +209,7 @@ mod tests {
             .unwrap();
         let lengths = block_on(async move {
             let mut socket = Socket::adopt(listener.accept().unwrap().0).unwrap();
-            next_round().await;
+            yield_now().await;
             let mut lengths = [9; 2];
             for length in &mut lengths {
                 *length = poll_fn(|cx| socket.poll_read(cx, &mut [0; 64]))

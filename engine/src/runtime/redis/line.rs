@@ -13,7 +13,7 @@ use rustix::net::{Shutdown, shutdown};
 
 use super::exchange::{Exchange, Mailbox};
 use crate::meter;
-use crate::runtime::reactor::{Alarm, next_round};
+use crate::runtime::reactor::{Alarm, yield_now};
 use crate::runtime::socket::Socket;
 
 /// What a connection may hold without counting against the budget.
@@ -162,7 +162,7 @@ impl Line {
     pub async fn give_way(&mut self) -> Result<(), Ended> {
         self.turns += 1;
         if self.turns.is_multiple_of(8) {
-            next_round().await;
+            yield_now().await;
         }
         if self.mailbox.stopping.get() {
             Err(Ended::Quietly)
@@ -304,7 +304,7 @@ impl Line {
             if wait.await.is_err() {
                 break;
             }
-            next_round().await;
+            yield_now().await;
         }
         Ended::Quietly
     }

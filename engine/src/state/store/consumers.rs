@@ -18,7 +18,7 @@ impl Store {
         action: GroupAction,
     ) -> Result<Outcome, Failure> {
         let place = self.place_of(name);
-        let stream = as_stream(place.map(|place| &self.at(place).1.item))?.copied();
+        let stream = as_stream(place.map(|place| &self.at(place).1.object))?.copied();
         let group = stream.and_then(|stream| Some((stream, self.groups.get(&stream, group_name)?)));
         Ok(match (action, group) {
             (GroupAction::Create { .. }, Some(_)) => Outcome::Made(false),

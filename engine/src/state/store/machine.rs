@@ -90,7 +90,7 @@ impl Store {
         };
         let (_, name) = self.names.range(id..).next()?;
         let (_, row) = self.at(self.table.find(name)?);
-        Some(as_stream(Some(&row.item)).ok()??.view(name))
+        Some(as_stream(Some(&row.object)).ok()??.view(name))
     }
 
     pub(crate) fn is_removed(&self, id: StreamId) -> bool {

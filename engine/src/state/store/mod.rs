@@ -22,7 +22,7 @@ use super::groups::Groups;
 use super::ledger::Part;
 use super::numbering::{EntryId, Numbering};
 use super::stream::Stream;
-use super::table::{Item, Row, Table};
+use super::table::{Object, Row, Table};
 
 /// Keys with their values, and streams with the offsets that they hold.
 #[derive(Debug)]
@@ -134,26 +134,26 @@ impl Store {
         deadline_ms: Option<u64>,
     ) {
         let Some(place) = place else {
-            let place = self.table.insert(name, Item::Key(value.into()));
+            let place = self.table.insert(name, Object::Key(value.into()));
             return self.table.set_deadline(place, deadline_ms);
         };
-        let replaced = self.table.change(place, |item| {
-            if let Item::Key(old) = item
+        let replaced = self.table.change(place, |object| {
+            if let Object::Key(old) = object
                 && old.len() == value.len()
                 && let Some(old) = Arc::get_mut(old)
             {
                 old.copy_from_slice(value);
                 return None;
             }
-            Some(std::mem::replace(item, Item::Key(value.into())))
+            Some(std::mem::replace(object, Object::Key(value.into())))
         });
-        replaced.into_iter().for_each(|item| self.forget(item));
+        replaced.into_iter().for_each(|object| self.forget(object));
         self.table.set_deadline(place, deadline_ms);
     }
 
     pub(crate) fn remove(&mut self, place: usize) {
-        let item = self.table.remove(place);
-        self.forget(item);
+        let object = self.table.remove(place);
+        self.forget(object);
     }
 
     /// Makes an empty stream, and returns its place and a copy of it.
@@ -161,7 +161,7 @@ impl Store {
         let stream = Stream::new(StreamId(self.counters.streams));
         self.counters.streams += 1;
         self.names.insert(stream.id, name.into());
-        let place = self.table.insert(name, Item::Stream(Box::new(stream)));
+        let place = self.table.insert(name, Object::Stream(Box::new(stream)));
         (place, stream)
     }
 
@@ -171,9 +171,9 @@ impl Store {
         place: usize,
         change: impl FnOnce(&mut Stream, &mut Numbering) -> T,
     ) -> T {
-        self.table.change(place, |item| match item {
-            Item::Stream(stream) => change(stream, &mut self.numbering),
-            Item::Key(_) => unreachable!("a stream command does not succeed on a key"),
+        self.table.change(place, |object| match object {
+            Object::Stream(stream) => change(stream, &mut self.numbering),
+            Object::Key(_) => unreachable!("a stream command does not succeed on a key"),
         })
     }
 
@@ -220,8 +220,8 @@ impl Store {
         (self.groups).create(stream, name, self.counters.groups, last_id, entries_read)
     }
 
-    fn forget(&mut self, item: Item) {
-        if let Item::Stream(stream) = item {
+    fn forget(&mut self, object: Object) {
+        if let Object::Stream(stream) = object {
             self.names.remove(&stream.id);
             self.retained.remove(&stream.id);
             self.numbering.forget(&stream);

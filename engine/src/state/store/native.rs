@@ -6,20 +6,20 @@ use rota_wire::protocol::{Command, Failure, Found, Outcome};
 use super::{Source, Store};
 use crate::state::Lookup;
 use crate::state::stream::Stream;
-use crate::state::table::{GROWTH_FACTOR_MAX, Item};
+use crate::state::table::{GROWTH_FACTOR_MAX, Object};
 
-pub(super) fn as_stream(item: Option<&Item>) -> Result<Option<&Stream>, Failure> {
-    match item {
-        Some(Item::Key(_)) => Err(Failure::IsKey),
-        Some(Item::Stream(stream)) => Ok(Some(stream)),
+pub(super) fn as_stream(object: Option<&Object>) -> Result<Option<&Stream>, Failure> {
+    match object {
+        Some(Object::Key(_)) => Err(Failure::IsKey),
+        Some(Object::Stream(stream)) => Ok(Some(stream)),
         None => Ok(None),
     }
 }
 
-fn as_key(item: Option<&Item>) -> Result<Option<&[u8]>, Failure> {
-    match item {
-        Some(Item::Stream(_)) => Err(Failure::IsStream),
-        Some(Item::Key(value)) => Ok(Some(value)),
+fn as_key(object: Option<&Object>) -> Result<Option<&[u8]>, Failure> {
+    match object {
+        Some(Object::Stream(_)) => Err(Failure::IsStream),
+        Some(Object::Key(value)) => Ok(Some(value)),
         None => Ok(None),
     }
 }
@@ -28,9 +28,13 @@ impl Store {
     pub(super) fn write(&mut self, command: Command<'_>, source: &mut Source<'_>) -> Outcome {
         let name = command.name();
         let place = self.place_of(name);
-        let item = place.map(|place| &self.at(place).1.item);
-        let outcome = (self.decide(&command, item, source.time_ms)).unwrap_or_else(Outcome::Failed);
-        let last_id = as_stream(item).ok().flatten().map(|stream| stream.last_id);
+        let object = place.map(|place| &self.at(place).1.object);
+        let outcome =
+            (self.decide(&command, object, source.time_ms)).unwrap_or_else(Outcome::Failed);
+        let last_id = as_stream(object)
+            .ok()
+            .flatten()
+            .map(|stream| stream.last_id);
         match (command, &outcome, place) {
             (Command::Append { kind, records, .. }, Outcome::Appended(_), _)
                 if records.len() > 0 =>
@@ -84,20 +88,20 @@ impl Store {
                     | Command::Execute { .. }
                     | Command::Members { .. }
             );
-        let decide = || self.decide(command, row.map(|row| &row.item), 0);
+        let decide = || self.decide(command, row.map(|row| &row.object), 0);
         known.then(|| decide().unwrap_or_else(Outcome::Failed))
     }
 
-    /// What a write to `item` comes to. Applying and predicting both ask here, so they cannot disagree.
+    /// What a write to `object` comes to. Applying and predicting both ask here, so they cannot disagree.
     fn decide(
         &self,
         command: &Command<'_>,
-        item: Option<&Item>,
+        object: Option<&Object>,
         time_ms: u64,
     ) -> Result<Outcome, Failure> {
         let name = command.name();
         let fits = |bytes: u64| {
-            let more = bytes.saturating_sub(item.map_or(0, |item| item.memory_bytes(name)));
+            let more = bytes.saturating_sub(object.map_or(0, |object| object.memory_bytes(name)));
             let fits = more == 0 || self.used_bytes() + more <= self.memory_bytes_max;
             fits.then_some(()).ok_or(Failure::MemoryFull)
         };
@@ -107,7 +111,7 @@ impl Store {
                 ref records,
                 ..
             } => {
-                let (next, last_id) = (as_stream(item)?)
+                let (next, last_id) = (as_stream(object)?)
                     .map_or_else(Default::default, |stream| (stream.end, stream.last_id));
                 if expected.is_some_and(|expected| expected != next) {
                     return Err(Failure::NextOffsetIs(next));
@@ -115,11 +119,11 @@ impl Store {
                 last_id
                     .plus(records.len() as u64)
                     .ok_or(Failure::IdsExhausted)?;
-                fits(Item::stream_bytes(name))?;
+                fits(Object::stream_bytes(name))?;
                 Outcome::Appended(next)
             }
             Command::Trim { before, .. } | Command::Expire { before, .. } => {
-                let stream = as_stream(item)?.ok_or(Failure::NoStream)?;
+                let stream = as_stream(object)?.ok_or(Failure::NoStream)?;
                 if before > stream.end {
                     return Err(Failure::BeyondEnd(stream.end));
                 }
@@ -133,22 +137,22 @@ impl Store {
                 })
             }
             Command::Retain { .. } => {
-                as_stream(item)?;
-                fits(Item::stream_bytes(name))?;
+                as_stream(object)?;
+                fits(Object::stream_bytes(name))?;
                 Outcome::Stored
             }
             Command::Put { value, .. } => {
-                as_key(item)?;
-                fits(Item::key_bytes(name, value))?;
+                as_key(object)?;
+                fits(Object::key_bytes(name, value))?;
                 Outcome::Stored
             }
-            Command::Delete { .. } => Outcome::Deleted(as_key(item)?.is_some()),
+            Command::Delete { .. } => Outcome::Deleted(as_key(object)?.is_some()),
             Command::CompareAndSet {
                 expected, value, ..
             } => {
-                let matches = as_key(item)? == expected;
+                let matches = as_key(object)? == expected;
                 if let Some(value) = value.filter(|_| matches) {
-                    fits(Item::key_bytes(name, value))?;
+                    fits(Object::key_bytes(name, value))?;
                 }
                 Outcome::Swapped(matches)
             }
@@ -157,16 +161,16 @@ impl Store {
     }
 
     pub(super) fn read(&self, command: &Command<'_>) -> Result<Lookup<'_>, Failure> {
-        let item = self.get(command.name()).map(|row| &row.item);
+        let object = self.get(command.name()).map(|row| &row.object);
         match *command {
             Command::Get { .. } => {
-                return Ok(as_key(item)?.map_or(Lookup::Found(Found::Nothing), Lookup::Value));
+                return Ok(as_key(object)?.map_or(Lookup::Found(Found::Nothing), Lookup::Value));
             }
             Command::Streams { from, .. } => return Ok(Lookup::Encoded(self.list_streams(from))),
             Command::Query { .. } => return Err(Failure::Unsupported),
             _ => {}
         }
-        let Some(stream) = as_stream(item)? else {
+        let Some(stream) = as_stream(object)? else {
             return Ok(Lookup::Found(Found::Nothing));
         };
         let view = stream.view(&self.names[&stream.id]);

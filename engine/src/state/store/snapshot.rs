@@ -6,7 +6,7 @@
 use super::{Counters, Store};
 use crate::state::Items;
 use crate::state::field::Field;
-use crate::state::table::Item;
+use crate::state::table::Object;
 
 const COUNTERS: u8 = 2;
 
@@ -68,7 +68,7 @@ impl Store {
                 .then_some(())
                 .ok_or("its counters come late");
         }
-        let Some((name, item, deadline_ms)) = Item::read(tag, rest) else {
+        let Some((name, object, deadline_ms)) = Object::read(tag, rest) else {
             return (self
                 .numbering
                 .restore(tag, rest)
@@ -78,7 +78,7 @@ impl Store {
         if self.table.find(name).is_some() {
             return Err("a name is there twice");
         }
-        if let Item::Stream(stream) = &item {
+        if let Object::Stream(stream) = &object {
             if stream.id.0 >= self.counters.streams
                 || self.names.insert(stream.id, name.into()).is_some()
             {
@@ -86,7 +86,7 @@ impl Store {
             }
             self.note_retention(stream.id, stream.retention);
         }
-        let place = self.table.insert(name, item);
+        let place = self.table.insert(name, object);
         self.table.set_deadline(place, deadline_ms);
         Ok(())
     }

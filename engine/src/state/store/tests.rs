@@ -194,7 +194,10 @@ fn compare_and_set_tells_an_empty_value_from_none() {
 
 #[test]
 fn a_full_store_refuses_only_what_would_grow_it() {
-    let mut store = Store::new(0, Item::stream_bytes(b"s") + Item::key_bytes(b"k", b"12"));
+    let mut store = Store::new(
+        0,
+        Object::stream_bytes(b"s") + Object::key_bytes(b"k", b"12"),
+    );
     let full = Outcome::Failed(Failure::MemoryFull);
     apply(&mut store, vec![append(None, 1), put(b"k", b"12")]);
     let commands = vec![

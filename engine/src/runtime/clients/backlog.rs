@@ -40,7 +40,7 @@ pub(super) enum Standing {
 }
 
 #[derive(Default)]
-pub(super) struct Replies {
+pub(super) struct Backlog {
     crowded: bool,
     /// The clients with unsent bytes, and how much each had taken by the last sweep.
     backlogged: BTreeMap<ClientId, Option<u64>>,
@@ -50,7 +50,7 @@ pub(super) struct Replies {
     newest_is_next: bool,
 }
 
-impl Replies {
+impl Backlog {
     pub fn asked(&mut self, shard: &mut Shard, id: ClientId, client: &mut Client) {
         if client.standing == Standing::Silent {
             self.waiting.insert(id);
