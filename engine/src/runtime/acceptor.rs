@@ -16,11 +16,11 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{SendFlags, send};
 
-use super::connection::keep_alive;
 use super::greeting;
 use super::inbox::{Arrival, ArrivalKind, Permit};
 use super::node::Node;
 use super::redis::GUEST_TIME_MAX;
+use super::socket::keep_alive;
 
 /// The time to send a preamble, and then to read a refusal.
 const PATIENCE: Duration = Duration::from_secs(3);

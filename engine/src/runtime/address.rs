@@ -49,7 +49,7 @@ impl BoundPort {
     }
 }
 
-/// Unlike glommio's, this sets no `SO_REUSEPORT`, which would let two nodes share a port.
+/// The standard library's `bind` would listen at once.
 fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     let family = match address {
         SocketAddr::V4(_) => AddressFamily::INET,

@@ -25,15 +25,8 @@ const HARMLESS: [&str; 3] = ["lost+found", "lock", UNFINISHED_MANIFEST];
 ///
 /// If it is interrupted, it can be run again.
 pub(crate) fn init(data_dir: &Path, node: NodeId, settings: &ClusterSettings) -> Result<()> {
-    create(
-        data_dir,
-        &Identity {
-            node,
-            settings: settings.clone(),
-            joined: None,
-        },
-        &mut |_, _, _| Ok(()),
-    )
+    let identity = Identity::founder(node, settings);
+    create(data_dir, &identity, &mut |_, _, _| Ok(()))
 }
 
 /// The same for a member that has been added to a cluster with these `voters`.
@@ -49,15 +42,12 @@ pub(crate) fn join(
         incarnation: super::process::random_seed() >> 1 | 1,
         seniors: voters.iter().map(manifest::show_member).collect(),
     };
-    create(
-        data_dir,
-        &Identity {
-            node: member.id,
-            settings: settings.clone(),
-            joined: Some(joined),
-        },
-        &mut |_, _, _| Ok(()),
-    )
+    let identity = Identity {
+        node: member.id,
+        settings: settings.clone(),
+        joined: Some(joined),
+    };
+    create(data_dir, &identity, &mut |_, _, _| Ok(()))
 }
 
 /// Puts something in a shard's log, which has just been formatted.
@@ -121,12 +111,7 @@ impl DataDir {
 
     /// A shard's disk, with a ring for the calling thread, and the identity of the log on it.
     pub fn open_shard(&self, shard: ShardId) -> Result<(UringDisk, LogConfig)> {
-        open_shard(
-            &self.path,
-            self.identity.node,
-            &self.identity.settings,
-            shard,
-        )
+        open_shard(&self.path, &self.identity, shard)
     }
 }
 
@@ -136,14 +121,13 @@ fn shard_dir(data_dir: &Path, shard: ShardId) -> PathBuf {
 
 fn open_shard(
     data_dir: &Path,
-    node: NodeId,
-    settings: &ClusterSettings,
+    identity: &Identity,
     shard: ShardId,
 ) -> Result<(UringDisk, LogConfig)> {
-    let dir = shard_dir(data_dir, shard);
+    let (dir, settings) = (shard_dir(data_dir, shard), &identity.settings);
     let config = LogConfig {
         cluster: ClusterId::of(&settings.name),
-        node,
+        node: identity.node,
         shard,
         segment_bytes: segment_bytes(data_dir, settings.shards),
         seed: super::process::random_seed(),
@@ -193,7 +177,6 @@ fn prepare(
     leftovers: &[PathBuf],
     fill: &mut Fill<'_>,
 ) -> Result<()> {
-    let (node, settings) = (identity.node, &identity.settings);
     leftovers.iter().try_for_each(fs::remove_dir_all)?;
     let unfinished = data_dir.join(UNFINISHED_MANIFEST);
     let mut file = File::create(&unfinished)?;
@@ -201,9 +184,9 @@ fn prepare(
     file.sync_all()?;
     sync_dir(data_dir)?;
 
-    for shard in (0..settings.shards).map(ShardId) {
+    for shard in (0..identity.settings.shards).map(ShardId) {
         fs::create_dir(shard_dir(data_dir, shard))?;
-        let (mut disk, config) = open_shard(data_dir, node, settings, shard)?;
+        let (mut disk, config) = open_shard(data_dir, identity, shard)?;
         rota_storage::format(&mut disk, &config)?;
         fill(shard, &mut disk, config)?;
     }

@@ -5,7 +5,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rota_storage::{Disk, Recovery, UringDisk};
@@ -265,12 +265,12 @@ impl Host {
             self.shard.step(now)?;
         }
         // The disk goes first, so that it works while the sockets are being written.
-        self.submit_io()?;
+        self.submit_io();
         let mut replicates = false;
         while let Some(output) = self.shard.poll_output() {
             match output {
                 Output::Peer(peer, message) => {
-                    replicates |= matches!(&message.body, PeerBody::Lane { message, .. } if !message.entries().is_empty());
+                    replicates |= carries_entries(&message);
                     if let Some(connection) = self.peers.get(peer) {
                         connection.send(&message);
                     }
@@ -325,8 +325,8 @@ impl Host {
         }
         if let Some(board) = &self.node.board {
             let mut status = self.shard.status(now);
-            (status.sent_bytes, status.usage.client_batches) =
-                (self.shared.sent_bytes.get(), self.counters.client_batches);
+            status.sent_bytes = self.shared.sent_bytes.get();
+            status.usage.client_batches = self.counters.client_batches;
             board.post(status);
         }
     }
@@ -343,14 +343,13 @@ impl Host {
         Ok(any)
     }
 
-    fn submit_io(&mut self) -> Result<()> {
+    fn submit_io(&mut self) {
         let _stage = meter::enter(Stage::Log);
         while let Some(request) = self.shard.poll_io() {
             self.counters.disk_submitted();
             self.disk.submit(request);
         }
         meter::in_kernel(|| self.disk.flush());
-        Ok(())
     }
 
     /// Takes a last checkpoint and seals the log. It blocks the thread.
@@ -358,7 +357,7 @@ impl Host {
         self.shard.shut_down();
         loop {
             self.shard.step(self.now())?;
-            self.submit_io()?;
+            self.submit_io();
             if self.shard.is_shut_down() {
                 return Ok(());
             }
@@ -369,8 +368,11 @@ impl Host {
     }
 }
 
+fn carries_entries(message: &PeerMessage) -> bool {
+    matches!(&message.body, PeerBody::Lane { message, .. } if !message.entries().is_empty())
+}
+
 fn now_at(monotonic: Duration) -> Now {
-    let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    let unix_ms = unix.as_millis() as u64;
+    let unix_ms = process::unix_time().as_millis() as u64;
     Now { monotonic, unix_ms }
 }

@@ -31,6 +31,14 @@ pub(super) struct Joined {
 }
 
 impl Identity {
+    pub fn founder(node: NodeId, settings: &ClusterSettings) -> Self {
+        Self {
+            node,
+            settings: settings.clone(),
+            joined: None,
+        }
+    }
+
     pub fn shard_config(&self, shard: ShardId) -> ShardConfig {
         let mut config = ShardConfig::new(
             self.settings.clone(),
@@ -232,12 +240,7 @@ mod tests {
 
     #[test]
     fn every_edit_is_refused() {
-        let text = encode(&Identity {
-            node: NodeId(2),
-            settings: test_settings("blue", 3),
-            joined: None,
-        })
-        .unwrap();
+        let text = encode(&Identity::founder(NodeId(2), &test_settings("blue", 3))).unwrap();
         for (from, to, reason) in [
             ("blue", "green", "checksum"),
             ("id = 2", "id = 1", "checksum"),

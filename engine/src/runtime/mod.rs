@@ -6,12 +6,14 @@
 //! dialler (each peer) -----+                        and one driver for the shard
 //! ```
 //!
-//! The threads on the left only open connections. Once a socket is in its shard's inbox, all that
-//! happens to it happens on that shard's core, with no lock. Connection tasks hand whatever has
-//! arrived to the shard; the driver then steps the shard once, submits its disk requests, and
-//! writes each socket once.
+//! The threads on the left only open connections. Once a socket is in its shard's inbox, only that
+//! shard's core reads and writes it. Connection tasks hand whatever has arrived to the shard; the
+//! driver then steps the shard once, submits its disk requests, and writes each socket once.
 //!
-//! glommio 0.9 shapes two rules. A waker never leaves its thread, since dropping one elsewhere can
+//! Start with `serve` for a node's life, `driver` for a shard's tasks, and `host` for its turn.
+//!
+//! glommio only runs the tasks: they wait in `reactor`, and the logs have rings of their own. Its
+//! tasks still set two rules. A waker never leaves its thread, since dropping one elsewhere can
 //! crash; threads signal a core through an eventfd. And a task is told to finish, never cancelled,
 //! since cancelling leaks.
 

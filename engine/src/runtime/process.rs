@@ -1,7 +1,7 @@
 //! What a node sets, and measures, for its whole process.
 
 use std::hash::{BuildHasher, RandomState};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 use std::{fs, panic, process};
 
 use anyhow::{Result, ensure};
@@ -56,7 +56,7 @@ pub(super) fn spare_descriptors(
     Ok(limit - reserved)
 }
 
-/// A program that embeds a node may not ignore them, and its logs may go to a pipe.
+/// A program that embeds a node may have restored SIGPIPE, and its logs may go to a pipe.
 #[allow(unsafe_code)]
 pub(super) fn ignore_broken_pipes() {
     // SAFETY: ignoring a signal installs no handler.
@@ -102,6 +102,11 @@ pub(super) fn peak_rss_bytes() -> Option<u64> {
 /// A monotonic clock that, unlike `Instant`, runs while the machine is suspended. A lease holder that
 /// slept must find its lease over.
 pub(super) fn since_boot() -> Duration {
-    let time = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
+    let time = clock_gettime(ClockId::Boottime);
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
+/// The wall clock, or zero if it is set before 1970.
+pub(super) fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

@@ -99,42 +99,16 @@ pub(crate) fn serve(options: ServeOptions) -> Result<()> {
         .cores
         .choose(settings.shards, usize::from(own.id.0 - 1))?;
     let descriptors = process::spare_descriptors(descriptor_limit, settings, cores.len())?;
-    let client_port = BoundPort::bind(&options.listen, "--listen")?;
-    let peer_port = match &options.peer_listen {
-        Some(address) => BoundPort::bind(address, "--peer-listen")?,
-        None => BoundPort::bind(&own.peer_address, "this node's entry in --peers")?,
-    };
-    let listening = client_port.local_address()?;
-    ensure!(
-        listening != peer_port.local_address()?,
-        "--listen {listening} is this node's peer port; clients need a port of their own"
-    );
-    options.security.check_port(Role::Client, listening)?;
-    options
-        .security
-        .check_port(Role::Peer, peer_port.local_address()?)?;
-    let metrics = options
-        .metrics
-        .as_deref()
-        .map(|address| BoundPort::bind(address, "--metrics")?.listen())
-        .transpose()?;
+    let ports = Ports::bind(&options, &own)?;
     let manager = monitor::manager();
-    let advertise = options.advertise.as_deref();
-    let (listen, port) = (&options.listen, listening.port());
-    let client_address = address::client_address(advertise, listen, port, &own.peer_address)?;
 
     process::abort_on_panic();
     process::ignore_broken_pipes();
     process::keep_freed_memory();
     glommio_log::forward();
     let (sender, events) = channel::unbounded();
-    let node = Node::new(
-        data_dir,
-        client_address,
-        &options,
-        metrics.is_some() || manager.is_some(),
-        sender,
-    )?;
+    let watched = ports.metrics.is_some() || manager.is_some();
+    let node = Node::new(data_dir, ports.client_address, &options, watched, sender)?;
     let reloads = node.keyring.guards() != Guards::default();
     if reloads {
         signals
@@ -152,11 +126,11 @@ pub(crate) fn serve(options: ServeOptions) -> Result<()> {
                 }
             }
         })?;
-        threads.start_watchers(metrics, manager, reloads)?;
+        threads.start_watchers(ports.metrics, manager, reloads)?;
         threads.start_executors(&cores)?;
         if threads.wait_until(|threads| threads.recovering == 0)? {
-            threads.start_acceptor(peer_port, Role::Peer, descriptors)?;
-            threads.start_acceptor(client_port, Role::Client, descriptors)?;
+            threads.start_acceptor(ports.peer, Role::Peer, descriptors)?;
+            threads.start_acceptor(ports.client, Role::Client, descriptors)?;
             threads.start_diallers(dialled)?;
             announce(&threads.node, &own, &cores);
             threads.wait_until(|_| false)?;
@@ -170,6 +144,48 @@ pub(crate) fn serve(options: ServeOptions) -> Result<()> {
     served.and(stopped)?;
     tracing::info!("node {id} has stopped");
     Ok(())
+}
+
+struct Ports {
+    client: BoundPort,
+    peer: BoundPort,
+    /// It listens from the start, so that a recovery can be watched.
+    metrics: Option<TcpListener>,
+    /// Where clients are told to find this node.
+    client_address: String,
+}
+
+impl Ports {
+    fn bind(options: &ServeOptions, own: &Member) -> Result<Self> {
+        let client = BoundPort::bind(&options.listen, "--listen")?;
+        let peer = match &options.peer_listen {
+            Some(address) => BoundPort::bind(address, "--peer-listen")?,
+            None => BoundPort::bind(&own.peer_address, "this node's entry in --peers")?,
+        };
+        let (for_clients, for_peers) = (client.local_address()?, peer.local_address()?);
+        ensure!(
+            for_clients != for_peers,
+            "--listen {for_clients} is this node's peer port; clients need a port of their own"
+        );
+        options.security.check_port(Role::Client, for_clients)?;
+        options.security.check_port(Role::Peer, for_peers)?;
+        let metrics = match &options.metrics {
+            Some(address) => Some(BoundPort::bind(address, "--metrics")?.listen()?),
+            None => None,
+        };
+        let client_address = address::client_address(
+            options.advertise.as_deref(),
+            &options.listen,
+            for_clients.port(),
+            &own.peer_address,
+        )?;
+        Ok(Self {
+            client,
+            peer,
+            metrics,
+            client_address,
+        })
+    }
 }
 
 fn reload(node: &Node) {
@@ -266,17 +282,15 @@ impl Threads {
         if let Some(listener) = metrics {
             listener.set_nonblocking(false)?;
             self.spawn("metrics".into(), move |node| {
-                node.board
-                    .iter()
-                    .for_each(|board| monitor::serve(&node, board, &listener))
+                if let Some(board) = &node.board {
+                    monitor::serve(&node, board, &listener);
+                }
             })?;
         }
         if let Some(manager) = manager {
             self.spawn("notify".into(), move |node| {
-                if let Some(Err(error)) = node
-                    .board
-                    .as_ref()
-                    .map(|board| monitor::notify(&node, board, &manager))
+                if let Some(board) = &node.board
+                    && let Err(error) = monitor::notify(&node, board, &manager)
                 {
                     node.warn(format!(
                         "cannot tell the service manager that it is ready: {error}"

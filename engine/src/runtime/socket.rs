@@ -7,12 +7,25 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use rota_wire::protocol::Tunnel;
-use rustix::net::{RecvFlags, SendAncillaryBuffer, SendFlags, recv, sendmsg};
+use rustix::net::{RecvFlags, SendAncillaryBuffer, SendFlags, recv, sendmsg, sockopt};
 
 use super::reactor::{Alarm, Source};
 use crate::meter;
 
 const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(3);
+
+/// How long a connection that has said its last waits for the other end to close first.
+pub(super) const PARTING_TIME: Duration = Duration::from_secs(3);
+
+/// An idle connection whose other end has vanished is closed after four of these.
+const KEEPALIVE: Duration = Duration::from_secs(15);
+
+pub(super) fn keep_alive(socket: &impl AsFd) -> io::Result<()> {
+    sockopt::set_socket_keepalive(socket, true)?;
+    sockopt::set_tcp_keepidle(socket, KEEPALIVE)?;
+    sockopt::set_tcp_keepintvl(socket, KEEPALIVE)?;
+    Ok(sockopt::set_tcp_keepcnt(socket, 3)?)
+}
 
 pub(super) struct Socket {
     stream: Source,
@@ -66,15 +79,14 @@ impl Socket {
 
     /// Writes what the socket takes at once, and says how much that was and whether it is full.
     pub fn send(&mut self, slices: &[IoSlice<'_>]) -> io::Result<(usize, bool)> {
-        let mut tunnel = self.tunnel.take();
-        let sent = match &mut tunnel {
+        let mut stream = AtOnce(self.stream.as_fd());
+        let sent = match &mut self.tunnel {
             Some(tunnel) => tunnel
-                .write(&mut AtOnce(self.as_fd()), slices)
+                .write(&mut stream, slices)
                 .map(|bytes| (bytes, false)),
-            None => (AtOnce(self.as_fd()).write_vectored(slices))
+            None => (stream.write_vectored(slices))
                 .map(|bytes| (bytes, bytes < slices.iter().map(|slice| slice.len()).sum())),
         };
-        self.tunnel = tunnel;
         match polled(sent) {
             Poll::Ready(sent) => sent,
             Poll::Pending => Ok((0, true)),

@@ -155,11 +155,7 @@ pub(crate) fn restore(
         settings.backup == Some(unpacking.summary.number),
         "{path:?} has changed since it was verified"
     );
-    let identity = Identity {
-        node,
-        settings: settings.clone(),
-        joined: None,
-    };
+    let identity = Identity::founder(node, settings);
     data_dir::create(data_dir, &identity, &mut |shard: ShardId, disk, log| {
         let config = ShardConfig::new(settings.clone(), node, shard, log.seed);
         let mut import = Import::start(disk, log, config, unpacking.next_shard()?)?;

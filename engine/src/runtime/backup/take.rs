@@ -2,7 +2,7 @@
 
 use std::path::Path;
 use std::thread;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use rota_wire::protocol::{ExportAsk, Exported, Stretch, Transfer};
@@ -11,7 +11,7 @@ use rota_wire::{Client, ClusterSettings, NodeId, ShardId};
 use super::Summary;
 use super::file::{Header, Piece, Writer};
 use crate::runtime::machine::{self, Machine};
-use crate::runtime::process::random_seed;
+use crate::runtime::process;
 use crate::shard::Contents;
 
 const PAUSE: Duration = Duration::from_millis(10);
@@ -25,14 +25,10 @@ pub(crate) fn take_backup(
     (stale, patience): (bool, Duration),
     connect: impl Fn() -> Result<Client>,
 ) -> Result<Summary> {
-    let taken_ms = SystemTime::UNIX_EPOCH
-        .elapsed()
-        .unwrap_or_default()
-        .as_millis() as u64;
     let header = Header {
         settings: settings.clone(),
-        number: random_seed() >> 1,
-        taken_ms,
+        number: process::random_seed() >> 1,
+        taken_ms: process::unix_time().as_millis() as u64,
     };
     let blank = machine::blank(machine, settings)?;
     let mut summary = Summary::new(header.clone());

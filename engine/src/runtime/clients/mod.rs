@@ -67,8 +67,9 @@ pub(super) async fn serve(
     host.borrow_mut().remove_client(id);
     if let Ended::Malformed(_) | Ended::Stalled | Ended::Backlog = ended {
         let ip = connection.remote.ip();
-        let warning = format!("closed the connection of a client at {ip}: {ended}");
-        host.borrow().node.warn(warning);
+        node.warn(format!(
+            "closed the connection of a client at {ip}: {ended}"
+        ));
     }
     match ended {
         Ended::Malformed(error) => {

@@ -9,7 +9,6 @@ use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::AsFd;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
@@ -23,7 +22,7 @@ use super::intake::{Intake, Room};
 use super::outbox::{Outbox, Unsent};
 use super::reactor::{Wakeup, yield_now};
 use super::shaping::Pacer;
-use super::socket::Socket;
+use super::socket::{PARTING_TIME, Socket, keep_alive};
 use crate::meter::{self, Mark};
 
 /// How often [`Connection::sweep`] is called.
@@ -37,18 +36,6 @@ const FRAME_COST_BYTES: usize = 4 << 10;
 
 /// What the kernel holds for a client beyond the bytes in flight. Left alone it takes 4 MiB each.
 const KERNEL_UNSENT_BYTES_MAX: i32 = 256 << 10;
-
-const PARTING_TIME: Duration = Duration::from_secs(3);
-
-/// An idle connection whose other end has vanished is closed after four of these.
-const KEEPALIVE: Duration = Duration::from_secs(15);
-
-pub(super) fn keep_alive(socket: &impl AsFd) -> io::Result<()> {
-    sockopt::set_socket_keepalive(socket, true)?;
-    sockopt::set_tcp_keepidle(socket, KEEPALIVE)?;
-    sockopt::set_tcp_keepintvl(socket, KEEPALIVE)?;
-    Ok(sockopt::set_tcp_keepcnt(socket, 3)?)
-}
 
 /// Why a connection is over.
 #[derive(Clone, Debug, thiserror::Error)]

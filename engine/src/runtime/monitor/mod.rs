@@ -44,11 +44,12 @@ impl Board {
     /// Only what a restart might cure counts: a node that lacks a majority is healthy.
     fn sickness(&self) -> Option<String> {
         let reports = self.0.lock().unwrap();
-        reports.iter().flatten().find_map(|(at, status)| match () {
-            () if at.elapsed() > SILENCE_MAX => Some(format!("shard {} is stuck", status.shard)),
-            () => status
-                .disk_stalled
-                .then(|| format!("shard {}: its disk is stalled", status.shard)),
+        reports.iter().flatten().find_map(|(at, status)| {
+            let shard = status.shard;
+            if at.elapsed() > SILENCE_MAX {
+                return Some(format!("shard {shard} is stuck"));
+            }
+            (status.disk_stalled).then(|| format!("shard {shard}: its disk is stalled"))
         })
     }
 

@@ -56,6 +56,7 @@ impl Desk {
             mailbox.task.wake();
         }
     }
+
     /// A result that nobody waits for any more is dropped.
     pub fn deliver(&self, caller: &Caller, done: Done) {
         if let Some(mailbox) = self.mailboxes.get(&caller.connection) {

@@ -14,7 +14,7 @@ use rustix::net::{Shutdown, shutdown};
 use super::exchange::{Exchange, Mailbox};
 use crate::meter;
 use crate::runtime::reactor::{Alarm, yield_now};
-use crate::runtime::socket::Socket;
+use crate::runtime::socket::{PARTING_TIME, Socket};
 
 /// What a connection may hold without counting against the budget.
 const FREE_BYTES: usize = 128 << 10;
@@ -34,9 +34,9 @@ const READ_BYTES_MIN: usize = 16 << 10;
 const CROWDED_STALL_MAX: Duration = Duration::from_secs(5);
 const STALL_MAX: Duration = Duration::from_secs(60);
 
-/// How often a connection that waits for memory, or holds some, looks again.
+/// How often a connection that waits for memory looks again, and one that may have stalled.
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
-const PARTING_TIME: Duration = Duration::from_secs(3);
+const STALL_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Why a connection is over.
 #[derive(Debug, thiserror::Error)]
@@ -68,6 +68,14 @@ pub(super) struct Budget {
     overdrawn: Cell<bool>,
 }
 
+/// What a connection holds memory for, besides its input.
+#[derive(Clone, Copy)]
+pub(super) enum Held {
+    Commands,
+    Replies,
+    Records,
+}
+
 pub(super) struct Line {
     socket: Socket,
     home: ShardId,
@@ -84,7 +92,7 @@ pub(super) struct Line {
     input_ended: bool,
     pub output: Vec<u8>,
     budget: Rc<Budget>,
-    /// What queued commands, the replies and fetched records hold, and what the budget has been told.
+    /// By [`Held`], and then what the budget has been told.
     held_bytes: [usize; 3],
     charged_bytes: usize,
     overdraws: bool,
@@ -123,20 +131,9 @@ impl Line {
         taken
     }
 
-    pub fn charge_queued(&mut self, bytes: usize) -> Result<(), Ended> {
-        self.hold(0, bytes)
-    }
-
-    pub fn charge_replies(&mut self, bytes: usize) -> Result<(), Ended> {
-        self.hold(1, bytes)
-    }
-
-    pub fn charge_records(&mut self, bytes: usize) -> Result<(), Ended> {
-        self.hold(2, bytes)
-    }
-
-    fn hold(&mut self, what: usize, bytes: usize) -> Result<(), Ended> {
-        let grows = std::mem::replace(&mut self.held_bytes[what], bytes) < bytes;
+    /// Sets how much it holds of one kind.
+    pub fn hold(&mut self, what: Held, bytes: usize) -> Result<(), Ended> {
+        let grows = std::mem::replace(&mut self.held_bytes[what as usize], bytes) < bytes;
         self.settle();
         match grows && bytes > FREE_BYTES && self.budget.bytes.get() > BUDGET_BYTES_MAX {
             true => Err(Ended::OverBudget),
@@ -229,7 +226,7 @@ impl Line {
             {
                 return Err(Ended::Stalled);
             }
-            self.alarm.set(cx, Instant::now() + 25 * RETRY_INTERVAL);
+            self.alarm.set(cx, Instant::now() + STALL_CHECK_INTERVAL);
         }
         if self.input_ended || self.mailbox.draining.get() {
             Err(Ended::Quietly)
@@ -270,7 +267,7 @@ impl Line {
                         return Poll::Ready(Err(Ended::Quietly));
                     }
                     self.mailbox.task.register(cx);
-                    self.alarm.set(cx, Instant::now() + 25 * RETRY_INTERVAL);
+                    self.alarm.set(cx, Instant::now() + STALL_CHECK_INTERVAL);
                     return Poll::Pending;
                 };
                 (bytes, moved) = (&bytes[count..], None);

@@ -10,6 +10,7 @@ mod output;
 mod roster;
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -17,7 +18,7 @@ use rota_wire::ShardId;
 
 use self::exchange::Exchange;
 pub(super) use self::exchange::{Desk, Letter};
-use self::line::{Ended, Line};
+use self::line::{Ended, Held, Line};
 pub(super) use self::roster::Roster;
 use super::host::Host;
 use super::node::Node;
@@ -87,7 +88,8 @@ impl Client<'_> {
                 .unwrap_or(Instant::now() + GUEST_TIME_MAX)
         };
         self.line.guest_until = conversation.is_guest().then(guest_until);
-        self.line.charge_queued(conversation.queued_bytes())?;
+        self.line
+            .hold(Held::Commands, conversation.queued_bytes())?;
         if !round.is_empty() {
             let replies = self.run(round).await?;
             self.send(replies).await?;
@@ -98,7 +100,7 @@ impl Client<'_> {
             Then::Run(procedure) => {
                 self.line.flush().await?;
                 let replies = self.follow(procedure, conversation).await?;
-                self.line.charge_queued(0)?;
+                self.line.hold(Held::Commands, 0)?;
                 self.send(replies).await
             }
             Then::Close => Err(self.line.part().await),
@@ -143,7 +145,7 @@ impl Client<'_> {
             if conversation.recheck_token(node) {
                 return Err(Ended::Quietly);
             }
-            self.line.charge_queued(procedure.weight())?;
+            self.line.hold(Held::Commands, procedure.weight())?;
             let replies = self.run(procedure.round(settings)).await?;
             let (watches, patience) = match procedure.absorb(settings, replies) {
                 Progress::Done(replies) => return Ok(replies),
@@ -175,7 +177,7 @@ impl Client<'_> {
         since: Instant,
         deadline: Instant,
     ) -> Result<Option<Wake>, Ended> {
-        let mut by_shard = std::collections::BTreeMap::<ShardId, Vec<Watch>>::new();
+        let mut by_shard = BTreeMap::<ShardId, Vec<Watch>>::new();
         for watch in watches {
             by_shard
                 .entry(self.node.hello.settings.shard_of(&watch.key))

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 use rota_storage::Recalled;
 use rota_wire::Offset;
 
-use super::line::Ended;
+use super::line::{Ended, Held};
 use super::{Client, PATIENCE};
 use crate::redis::{Entries, Insert, Replies, push_entry};
 use crate::shard::{Done, Job};
-use crate::state::Run;
+use crate::state::{Run, Span};
 
 /// Output is sent once there is this much.
 const OUTPUT_BYTES: usize = 48 << 10;
@@ -24,9 +24,12 @@ const REPAIR_PAUSE: Duration = Duration::from_millis(25);
 /// How many records are first asked for when going backwards.
 const BACKWARD_RECORDS: u64 = 256;
 
+/// Spans with a shorter gap between them are fetched together, deleted records and all.
+const GAP_RECORDS_MAX: u64 = 64;
+
 impl Client<'_> {
     pub(super) async fn send(&mut self, replies: Replies) -> Result<(), Ended> {
-        self.line.charge_replies(replies.weight())?;
+        self.line.hold(Held::Replies, replies.weight())?;
         let ((bytes, inserts), mut sent) = (replies.into_parts(), 0);
         for (at, insert) in inserts {
             self.put(&bytes[std::mem::replace(&mut sent, at)..at])
@@ -37,7 +40,7 @@ impl Client<'_> {
             }
         }
         self.put(&bytes[sent..]).await?;
-        self.line.charge_replies(0)
+        self.line.hold(Held::Replies, 0)
     }
 
     async fn put(&mut self, bytes: &[u8]) -> Result<(), Ended> {
@@ -54,10 +57,9 @@ impl Client<'_> {
 
     async fn put_entries(&mut self, entries: &Entries) -> Result<(), Ended> {
         let (mut chunk, mut window) = (Vec::new(), BACKWARD_RECORDS);
-        // What lies near by is fetched together, deleted or not.
-        let near = |one: &crate::state::Span, next: &crate::state::Span| match entries.reversed {
-            true => (next.end.0..next.end.0 + 64).contains(&one.first.offset.0),
-            false => (one.end.0..one.end.0 + 64).contains(&next.first.offset.0),
+        let near = |one: &Span, next: &Span| match entries.reversed {
+            true => (next.end.0..next.end.0 + GAP_RECORDS_MAX).contains(&one.first.offset.0),
+            false => (one.end.0..one.end.0 + GAP_RECORDS_MAX).contains(&next.first.offset.0),
         };
         for spans in entries.spans.chunk_by(near) {
             let (first, last) = (spans[0], spans[spans.len() - 1]);
@@ -84,7 +86,7 @@ impl Client<'_> {
                         let bytes = chunk
                             .iter()
                             .map(|recalled| recalled.appended.retention_bytes() as usize);
-                        self.line.charge_records(2 * bytes.sum::<usize>())?;
+                        self.line.hold(Held::Records, 2 * bytes.sum::<usize>())?;
                     };
                     push_entry(
                         &mut self.line.output,
@@ -98,7 +100,7 @@ impl Client<'_> {
                 }
             }
         }
-        self.line.charge_records(0)
+        self.line.hold(Held::Records, 0)
     }
 
     /// A shard reads only forwards, so this looks for a `window` of records up to `last` that fits in a chunk.

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Mutex, OnceLock};
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 use crossbeam::utils::CachePadded;
 use rota_wire::protocol::{Right, Token};
@@ -13,6 +13,7 @@ use rota_wire::{ClusterSettings, ShardId};
 
 use crate::redis::{Figures, Profile, Site};
 use crate::runtime::node::Node;
+use crate::runtime::process;
 
 pub(in crate::runtime) struct Roster {
     started: Instant,
@@ -60,11 +61,13 @@ impl Roster {
 
     pub(super) fn enter(&self, remote: SocketAddr) -> Profile {
         let profile = Profile::new(self.last_id.fetch_add(1, Relaxed) + 1, remote.to_string());
-        self.clients
-            .lock()
-            .unwrap()
-            .insert(profile.id, profile.clone());
+        self.note(&profile);
         profile
+    }
+
+    fn note(&self, profile: &Profile) {
+        let mut clients = self.clients.lock().unwrap();
+        clients.insert(profile.id, profile.clone());
     }
 
     pub(super) fn leave(&self, id: u64) {
@@ -105,10 +108,7 @@ impl Site for Node {
             nodes: self.target_membership().voters.len(),
             process_id: std::process::id(),
             tcp_port,
-            unix_us: SystemTime::UNIX_EPOCH
-                .elapsed()
-                .unwrap_or_default()
-                .as_micros() as u64,
+            unix_us: process::unix_time().as_micros() as u64,
             uptime_in_seconds: roster.started.elapsed().as_secs(),
             connected_clients: roster.clients.lock().unwrap().len(),
             blocked_clients: roster.blocked.load(Relaxed),
@@ -130,10 +130,6 @@ impl Site for Node {
     }
 
     fn update(&self, profile: &Profile) {
-        self.roster
-            .clients
-            .lock()
-            .unwrap()
-            .insert(profile.id, profile.clone());
+        self.roster.note(profile);
     }
 }

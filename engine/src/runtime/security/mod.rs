@@ -14,6 +14,7 @@ use rota_wire::protocol::{Guards, Right, Role, Token};
 
 pub(super) use self::tls::Tls;
 use self::tokens::Tokens;
+use super::greeting;
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
 
@@ -42,22 +43,18 @@ pub(crate) struct TlsFiles {
 impl Security {
     /// Refuses a port that strangers could use.
     pub(super) fn check_port(&self, role: Role, address: SocketAddr) -> Result<()> {
-        let (port, guarded, flags) = match role {
+        let (guarded, flags) = match role {
             Role::Client => (
-                "client",
                 self.tls.is_some() && self.tokens.is_some(),
                 "--tls-cert, --tls-key, --tls-ca and --tokens",
             ),
-            Role::Peer => (
-                "peer",
-                self.tls.is_some(),
-                "--tls-cert, --tls-key and --tls-ca",
-            ),
+            Role::Peer => (self.tls.is_some(), "--tls-cert, --tls-key and --tls-ca"),
         };
+        let port = greeting::name(role);
         ensure!(
             guarded || self.insecure || address.ip().to_canonical().is_loopback(),
-            "the {port} port, {address}, is open beyond loopback, so anyone who reaches it could read and change the data; \
-             give {flags}, or --insecure on a network that you trust"
+            "the {port} port, {address}, is open beyond loopback, so anyone who reaches it could \
+             read and change the data; give {flags}, or --insecure on a network that you trust"
         );
         Ok(())
     }

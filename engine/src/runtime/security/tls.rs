@@ -48,7 +48,7 @@ impl Tls {
             .with_context(|| {
                 format!(
                     "peers would refuse {:?}: it must be valid now, come from an authority \
-                 in {:?}, and allow both server and client use",
+                     in {:?}, and allow both server and client use",
                     files.certificate, files.authorities
                 )
             })?;
