@@ -1,13 +1,16 @@
 //! What the client commands share.
 
+use std::fmt::Display;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use rota_wire::limits::NAME_BYTES_MAX;
 use rota_wire::{Client, ClientBuilder};
+use serde_json::Value;
 
 use super::address::{DEFAULT_ADDRESS, parse_addresses};
+use super::output;
 use super::units::parse_timeout;
 use crate::runtime::read_text;
 
@@ -60,6 +63,14 @@ impl ClientArgs {
             .builder(&self.addr)?
             .timeout(self.timeout)
             .connect()?)
+    }
+
+    /// Prints a result in the form that was asked for.
+    pub fn print(&self, json: Value, words: impl Display) -> Result<()> {
+        match self.json {
+            true => output::print(json),
+            false => output::print(words),
+        }
     }
 }
 

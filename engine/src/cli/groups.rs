@@ -96,12 +96,8 @@ impl Named {
     }
 
     fn report(&self, field: &str, value: impl Into<Value>, words: String) -> Result<()> {
-        match self.client.json {
-            true => output::print(
-                json!({ "stream": self.stream, "group": self.group, field: value.into() }),
-            ),
-            false => output::print(words),
-        }
+        let json = json!({ "stream": self.stream, "group": self.group, field: value.into() });
+        self.client.print(json, words)
     }
 }
 
@@ -165,9 +161,8 @@ impl List {
                     "pending": group.pending, "consumers": group.consumers,
                 })
             };
-            return output::print(
-                json!({ "stream": stream, "groups": Value::from_iter(groups.iter().map(describe)) }),
-            );
+            let groups = Value::from_iter(groups.iter().map(describe));
+            return output::print(json!({ "stream": stream, "groups": groups }));
         }
         let mut table = Table::new();
         table.load_style(NOTHING);

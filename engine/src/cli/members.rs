@@ -65,20 +65,12 @@ impl Member {
                 let words = format!(
                     "node {id} may join; on its machine, run `rota join --data-dir DIR --id {id}` and then `rota serve`"
                 );
-                output::print(if client.json {
-                    json!({ "added": id }).to_string()
-                } else {
-                    words
-                })
+                client.print(json!({ "added": id }), words)
             }
             Self::Remove { id, client } => {
                 remove(&client, NodeId(id)).with_context(|| format!("cannot remove node {id}"))?;
                 let words = format!("node {id} has been removed, and may be stopped");
-                output::print(if client.json {
-                    json!({ "removed": id }).to_string()
-                } else {
-                    words
-                })
+                client.print(json!({ "removed": id }), words)
             }
             Self::List { client } => list(&client),
         }
@@ -289,10 +281,7 @@ impl Join {
             "prepared {:?} as node {id} of cluster {:?}; start it with `rota serve`",
             self.data_dir, settings.name
         );
-        output::print(if self.client.json {
-            json!({ "node": id.0, "cluster": settings.name }).to_string()
-        } else {
-            words
-        })
+        let json = json!({ "node": id.0, "cluster": settings.name });
+        self.client.print(json, words)
     }
 }

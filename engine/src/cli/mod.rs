@@ -6,8 +6,10 @@ mod backup;
 mod connect;
 mod dev;
 mod groups;
+mod inspect;
 mod keys;
 mod lines;
+mod logging;
 mod members;
 mod node;
 mod output;
@@ -83,7 +85,7 @@ enum Command {
     /// Copy all that a running cluster holds into a file
     Backup(backup::Backup),
     /// Check and describe a backup, or the data directory of a node that is stopped
-    Inspect(backup::Inspect),
+    Inspect(inspect::Inspect),
     /// Print the script that completes these commands in a shell
     Completions {
         /// The shell

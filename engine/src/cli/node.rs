@@ -11,17 +11,12 @@ use super::address::{
     DEFAULT_ADDRESS, Peers, parse_address, parse_cores, parse_metrics_address, parse_peer_address,
     parse_peers,
 };
+use super::logging::{LogFormat, log_to_stderr};
 use super::output;
 use super::units::{parse_duration, parse_shard_memory, parse_timeout};
 use crate::runtime::{self, Cores, LinkShape, Machine, Security, ServeOptions, TlsFiles};
 
 const SHARDS: u16 = 4;
-
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
-pub(super) enum LogFormat {
-    Text,
-    Json,
-}
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Init {
@@ -194,24 +189,6 @@ impl Serve {
 fn parse_delay(text: &str) -> Result<(NodeId, Duration)> {
     let (node, delay) = text.split_once('=').context("a delay is NODE=DURATION")?;
     Ok((NodeId(node.parse()?), parse_duration(delay)?))
-}
-
-/// Logs at the level that `RUST_LOG` names, or else at `default`.
-pub(super) fn log_to_stderr(default: LevelFilter, format: LogFormat) {
-    let level = std::env::var("RUST_LOG").ok();
-    let level = level.filter(|level| !level.is_empty());
-    let level = level.and_then(|level| level.parse().ok());
-    let logger = tracing_subscriber::fmt()
-        .with_max_level(level.unwrap_or(default))
-        .with_target(false)
-        .with_writer(std::io::stderr)
-        // Its report of a closed standard error would panic.
-        .log_internal_errors(false);
-    // A program that has `rota` built in may have a subscriber of its own.
-    let _ = match format {
-        LogFormat::Text => logger.try_init(),
-        LogFormat::Json => logger.json().flatten_event(true).try_init(),
-    };
 }
 
 #[cfg(test)]

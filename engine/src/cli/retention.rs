@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rota_wire::StreamInfo;
-use rota_wire::{Offset, Retention};
+use rota_wire::{Offset, Retention, StreamInfo};
 use serde_json::{Value, json};
 
 use super::connect::{ClientArgs, check_name, write_failed};
@@ -122,7 +121,7 @@ impl Describe {
         let info = info.with_context(|| format!("cannot describe {stream:?}"))?;
         let info = info.with_context(|| format!("there is no stream {stream:?}"))?;
         let (oldest, next) = (info.start.0, info.end.0);
-        let count = next - oldest;
+        let count = next.saturating_sub(oldest);
         if self.client.json {
             return output::print(describe_json(stream, &info));
         }

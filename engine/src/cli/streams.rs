@@ -24,9 +24,8 @@ impl Streams {
             .iter()
             .map(|(name, info)| (String::from_utf8_lossy(name), info));
         if self.client.json {
-            return output::print(
-                json!({ "streams": Value::from_iter(streams.map(|(name, info)| describe_json(&name, info))) }),
-            );
+            let streams = Value::from_iter(streams.map(|(name, info)| describe_json(&name, info)));
+            return output::print(json!({ "streams": streams }));
         }
         let mut table = output::table(&[
             "STREAM",

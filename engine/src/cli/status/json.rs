@@ -62,8 +62,11 @@ fn report_json(report: &ShardStatus) -> Value {
     json!({
         "shard": report.shard.0,
         "peers_heard": report.peers_heard.iter().map(|node| node.0).collect::<Value>(),
-        "role": role(report), "unready": report.unready, "lag_slots": report.lag_slots, "holds_lease": report.holds_lease,
-    "applied_slots": report.applied_slots,
+        "role": role(report),
+        "unready": report.unready,
+        "lag_slots": report.lag_slots,
+        "holds_lease": report.holds_lease,
+        "applied_slots": report.applied_slots,
         "disk_stalled": report.disk_stalled,
         "disk_full": report.disk_full,
         "peers_full": report.peers_full.iter().map(|node| node.0).collect::<Value>(),

@@ -14,42 +14,20 @@ impl Survey {
                 false => "unreachable".into(),
             };
         }
-        let mut words = vec!["up".to_owned()];
-        if self
-            .reports
-            .of_node(node)
-            .any(|report| !report.membership.is_voter(node))
-        {
-            words.push("joining".into());
-        }
-        if answered < self.probes.len() {
-            let shards = self.probes.len();
-            words.push(format!("only {answered} of {shards} shards answered"));
-        }
-        if self.reports.of_node(node).any(|report| report.disk_stalled) {
-            words.push("its disk is stalled".into());
-        }
-        if self
-            .reports
-            .of_node(node)
-            .any(|report| report.disk_full.is_some())
-        {
-            words.push("its disk is full".into());
-        }
-        if self
-            .reports
-            .of_node(node)
-            .any(|report| report.repairing.is_some())
-        {
-            words.push("repairing".into());
-        }
-        if self
-            .reports
-            .of_node(node)
-            .any(|report| report.transfer_from.is_some())
-        {
-            words.push("catching up".into());
-        }
+        let shards = self.probes.len();
+        let any = |is: fn(&ShardStatus) -> bool| self.reports.of_node(node).any(is);
+        let partial = format!("only {answered} of {shards} shards answered");
+        let states = [
+            (true, "up"),
+            (any(|it| !it.membership.is_voter(it.node)), "joining"),
+            (answered < shards, &partial),
+            (any(|it| it.disk_stalled), "its disk is stalled"),
+            (any(|it| it.disk_full.is_some()), "its disk is full"),
+            (any(|it| it.repairing.is_some()), "repairing"),
+            (any(|it| it.transfer_from.is_some()), "catching up"),
+        ];
+        let states = states.into_iter().filter(|(holds, _)| *holds);
+        let mut words = Vec::from_iter(states.map(|(_, state)| state.to_owned()));
         let peers = self.members().map(|member| member.id);
         let unheard = peers.filter(|peer| {
             let deaf = |report: &ShardStatus| !report.peers_heard.contains(peer);
