@@ -9,7 +9,7 @@ use super::commands::keys::{Cursor, ScanOptions};
 use super::commands::reads;
 use super::replies::Pieces;
 use super::table::{self, CHECK_GROUPS, Keys, SCAN_SHARD, Spec, Spread};
-use super::words::{Error, Result, Words, error};
+use super::words::{Result, Words, error};
 use super::{Replies, Round, Version, Wake, Watch};
 
 /// A command under way. Run its [`Self::round`], and give it the replies, until it has its own.
@@ -188,9 +188,7 @@ impl Procedure {
         ) = (&mut self.stage, replies.bytes().get(1..25))
         else {
             let mut failed = Replies::default();
-            failed.error(&Error::from(String::from(
-                "ERR a shard's reply to a scan is cut short",
-            )));
+            failed.error(&error("ERR a shard's reply to a scan is cut short"));
             return Progress::Done(failed);
         };
         let [next, seen, more] =

@@ -6,9 +6,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use rota_wire::Offset;
-use rota_wire::ShardId;
 use rota_wire::protocol::StreamId;
+use rota_wire::{Offset, ShardId};
 
 use super::Watch;
 use super::words::{Error, Result};
@@ -113,6 +112,11 @@ impl Replies {
 
     pub(crate) fn weight(&self) -> usize {
         self.weight
+    }
+
+    /// Counts what has been moved here.
+    pub(super) fn add_weight(&mut self, bytes: usize) {
+        self.weight += bytes;
     }
 
     pub(crate) fn all_entries(&mut self) -> impl Iterator<Item = &mut Entries> {
@@ -248,19 +252,18 @@ impl Replies {
     }
 
     pub(super) fn null(&mut self) {
-        self.by_version(b"$-1\r\n", b"_\r\n");
+        self.raw(self.by_version(b"$-1\r\n", b"_\r\n"));
     }
 
     pub(super) fn null_array(&mut self) {
-        self.by_version(b"*-1\r\n", b"_\r\n");
+        self.raw(self.by_version(b"*-1\r\n", b"_\r\n"));
     }
 
-    fn by_version(&mut self, resp2: &[u8], resp3: &[u8]) {
-        self.raw(if self.version == Version::Resp2 {
-            resp2
-        } else {
-            resp3
-        });
+    fn by_version(&self, resp2: &'static [u8], resp3: &'static [u8]) -> &'static [u8] {
+        match self.version {
+            Version::Resp2 => resp2,
+            Version::Resp3 => resp3,
+        }
     }
 
     pub(super) fn array(&mut self, length: usize) {
@@ -268,14 +271,7 @@ impl Replies {
     }
 
     pub(super) fn set(&mut self, length: usize) {
-        self.header(
-            if self.version == Version::Resp2 {
-                b"*"
-            } else {
-                b"~"
-            },
-            length as u64,
-        );
+        self.header(self.by_version(b"*", b"~"), length as u64);
     }
 
     pub(super) fn map(&mut self, pairs: usize) {
@@ -287,18 +283,11 @@ impl Replies {
 
     /// A map that RESP2 gives as an array of pairs. Each starts with [`Self::pair`].
     pub(super) fn pairs(&mut self, pairs: usize) {
-        self.header(
-            if self.version == Version::Resp2 {
-                b"*"
-            } else {
-                b"%"
-            },
-            pairs as u64,
-        );
+        self.header(self.by_version(b"*", b"%"), pairs as u64);
     }
 
     pub(super) fn pair(&mut self, name: &[u8]) {
-        self.by_version(b"*2\r\n", b"");
+        self.raw(self.by_version(b"*2\r\n", b""));
         self.string(name);
     }
 
@@ -416,13 +405,6 @@ impl Pieces {
                 .extend(inserts.map(|(at, insert)| (at - from + to, insert)));
         }
         self.taken += 1;
-    }
-}
-
-impl Replies {
-    /// Counts what has been moved here.
-    pub(super) fn add_weight(&mut self, bytes: usize) {
-        self.weight += bytes;
     }
 }
 

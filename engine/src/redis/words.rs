@@ -28,7 +28,7 @@ impl From<String> for Error {
 }
 
 pub(super) const SYNTAX: Error = error("ERR syntax error");
-pub(super) const NOT_AN_INTEGER: Error = error("ERR value is not an integer or out of range");
+const NOT_AN_INTEGER: Error = error("ERR value is not an integer or out of range");
 pub(super) const WRONG_TYPE: Error =
     error("WRONGTYPE Operation against a key holding the wrong kind of value");
 pub(super) const NO_KEY: Error = error("ERR no such key");
@@ -48,7 +48,8 @@ pub(super) fn wrong_arity(name: &str) -> Error {
 
 pub(super) fn subcommand_syntax(words: Words<'_>) -> Error {
     let (command, subcommand) = (text(words[0]).to_uppercase(), text(words[1]));
-    format!("ERR unknown subcommand or wrong number of arguments for '{subcommand}'. Try {command} HELP.").into()
+    let problem = "unknown subcommand or wrong number of arguments";
+    format!("ERR {problem} for '{subcommand}'. Try {command} HELP.").into()
 }
 
 /// A client's word, for an error.
@@ -86,7 +87,7 @@ pub(super) fn id_parts(word: &[u8]) -> Result<(u64, Option<&[u8]>)> {
     Ok((id_number(parts.next().unwrap_or_default())?, parts.next()))
 }
 
-pub(super) fn id_number(word: &[u8]) -> Result<u64> {
+fn id_number(word: &[u8]) -> Result<u64> {
     let text = str::from_utf8(word.trim_ascii_start()).ok();
     text.and_then(|text| text.parse().ok()).ok_or(BAD_ID)
 }

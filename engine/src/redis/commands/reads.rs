@@ -195,7 +195,7 @@ fn check<'a>(store: &Store, options: &Options<'a>, group: &[u8]) -> Result<Vec<A
             .ok_or_else(|| {
                 format!(
                     "NOGROUP No such key '{}' or consumer group '{}' \
-                 in XREADGROUP with GROUP option",
+                     in XREADGROUP with GROUP option",
                     text(key),
                     text(group)
                 )
