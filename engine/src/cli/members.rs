@@ -63,7 +63,8 @@ impl Member {
                 add(&client, rota_wire::Member::new(NodeId(id), peer))
                     .with_context(|| format!("cannot add node {id}"))?;
                 let words = format!(
-                    "node {id} may join; on its machine, run `rota join --data-dir DIR --id {id}` and then `rota serve`"
+                    "node {id} may join; on its machine, run `rota join --data-dir DIR --id {id}` \
+                     and then `rota serve`"
                 );
                 client.print(json!({ "added": id }), words)
             }

@@ -48,7 +48,8 @@ impl fmt::Display for Profile {
         let resp = self.version as u8;
         writeln!(
             f,
-            "id={id} addr={address} name={name} db=0 resp={resp} lib-name={library} lib-ver={library_version}"
+            "id={id} addr={address} name={name} db=0 resp={resp} lib-name={library} \
+             lib-ver={library_version}"
         )
     }
 }

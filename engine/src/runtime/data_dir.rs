@@ -91,7 +91,8 @@ impl DataDir {
     pub fn open(path: &Path) -> Result<Self> {
         let Some(identity) = identify(path)? else {
             bail!(
-                "{path:?} is not a prepared data directory; for a new node, run `rota init` or `rota join` first"
+                "{path:?} is not a prepared data directory; for a new node, run `rota init` or \
+                 `rota join` first"
             );
         };
         let lock = DirectoryLock::acquire(path)?;
@@ -99,7 +100,8 @@ impl DataDir {
             let dir = shard_dir(path, shard);
             ensure!(
                 dir.is_dir(),
-                "{dir:?} is missing, and a node that has lost a log must not vote; put it back, or replace the node"
+                "{dir:?} is missing, and a node that has lost a log must not vote; put it back, \
+                 or replace the node"
             );
         }
         Ok(Self {

@@ -119,7 +119,8 @@ pub(super) fn check_hello(
             "node {they} answers at the address that --peers gives for node {meant}"
         )),
         None if !may_dial => Err(format!(
-            "node {we} is dialled only by founders with lower ids and by nodes that joined later, not by a node {they}"
+            "node {we} is dialled only by founders with lower ids and by nodes that joined later, \
+             not by a node {they}"
         )),
         _ if !is_host_and_port(&theirs.client_address) => {
             Err(format!("node {they}'s client address is not HOST:PORT"))

@@ -43,7 +43,8 @@ pub(super) fn blank(machine: Option<Machine>, settings: &ClusterSettings) -> Res
             })
         });
         bail!(
-            "cluster {:?} holds {needed}, and this program has {ours}; use the program that made it",
+            "cluster {:?} holds {needed}, and this program has {ours}; use the program that made \
+             it",
             settings.name
         );
     }

@@ -10,7 +10,8 @@ use crate::shard::ShardConfig;
 /// The version of the data directory's layout.
 const FORMAT: u32 = 2;
 
-const HEADING: &str = "# Written by `rota init` or `rota join`. These settings are fixed: a node refuses a changed file.\n";
+const HEADING: &str = "# Written by `rota init` or `rota join`. \
+    These settings are fixed: a node refuses a changed file.\n";
 
 /// Whose a data directory is.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -169,11 +170,13 @@ pub(super) fn decode(text: &str) -> Result<Identity> {
     let Versioned { format } = toml::from_str(text).context(DAMAGED)?;
     ensure!(
         format <= FORMAT,
-        "its format is {format}, and this release reads format {FORMAT}; use a newer release of Rota"
+        "its format is {format}, and this release reads format {FORMAT}; use a newer release of \
+         Rota"
     );
     ensure!(
         format == FORMAT,
-        "its format is {format}, and this release reads format {FORMAT}; copy the data out with the release that wrote it"
+        "its format is {format}, and this release reads format {FORMAT}; copy the data out with \
+         the release that wrote it"
     );
     let manifest: Manifest = toml::from_str(text).context(DAMAGED)?;
     ensure!(

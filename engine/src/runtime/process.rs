@@ -51,7 +51,8 @@ pub(super) fn spare_descriptors(
     let needed = reserved + SPARE_MIN;
     ensure!(
         limit >= needed,
-        "this node needs at least {needed} open files, and the limit is {limit}; raise it (`ulimit -n`)"
+        "this node needs at least {needed} open files, and the limit is {limit}; raise it \
+         (`ulimit -n`)"
     );
     Ok(limit - reserved)
 }

@@ -9,8 +9,8 @@ use crate::redis::words::{
 use crate::state::{EntryId, Group, Name, Store, Stream};
 
 const NO_STREAM: Error = error(
-    "ERR The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to use the MKSTREAM \
-     option to create an empty stream automatically.",
+    "ERR The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to \
+     use the MKSTREAM option to create an empty stream automatically.",
 );
 
 /// The group that a subcommand names, after its key.

@@ -9,11 +9,24 @@ use rota_wire::limits::DELIVERY_RECORDS_MAX;
 use rota_wire::resp;
 
 use crate::redis::dispatch::{Reading, Writing, as_stream};
-use crate::redis::words::{self, Result, SYNTAX, Words, ensure, error, is, text};
+use crate::redis::words::{self, Error, Result, SYNTAX, Words, ensure, error, is, text};
 use crate::redis::{Replies, Watch};
 use crate::state::{Delivery, EntryId, Name, Recipient, Span, Store, Stream};
 
 const STREAMS_MAX: usize = 1024;
+
+const UNBALANCED: Error = error(
+    "ERR Unbalanced XREAD list of streams: for each stream key an ID or '$' must be specified.",
+);
+const NEW_WITHOUT_GROUP: Error = error(
+    "ERR The > ID can be specified only when calling XREADGROUP using the GROUP <group> \
+     <consumer> option.",
+);
+const LAST_WITH_GROUP: Error = error(
+    "ERR The $ ID is meaningless in the context of XREADGROUP: you want to read the history of \
+     this consumer by specifying a proper ID, or use the > ID to get new messages. The $ ID would \
+     just return an empty result set.",
+);
 
 pub struct Options<'a> {
     words: Words<'a>,
@@ -32,7 +45,8 @@ impl<'a> Options<'a> {
         let only_grouped = |option: &str| {
             let text = || {
                 format!(
-                    "ERR The {option} option is only supported by XREADGROUP. You called XREAD instead."
+                    "ERR The {option} option is only supported by XREADGROUP. You called XREAD \
+                     instead."
                 )
             };
             grouped.then_some(()).ok_or_else(text)
@@ -66,8 +80,7 @@ impl<'a> Options<'a> {
                 _ => return Err(SYNTAX),
             };
         };
-        let unbalanced = "ERR Unbalanced XREAD list of streams: for each stream key an ID or '$' must be specified.";
-        ensure(lists.len().is_multiple_of(2), error(unbalanced))?;
+        ensure(lists.len().is_multiple_of(2), UNBALANCED)?;
         ensure(
             reader.is_some() == grouped,
             error("ERR Missing GROUP option for XREADGROUP"),
@@ -156,11 +169,7 @@ pub fn read(cx: &mut Reading<'_>, words: Words<'_>) -> Result {
         let stream = cx.stream(key)?;
         let after = match id {
             b"$" => stream.map_or(EntryId::ZERO, |stream| stream.last_id),
-            b">" => {
-                return Err(error(
-                    "ERR The > ID can be specified only when calling XREADGROUP using the GROUP <group> <consumer> option.",
-                ));
-            }
+            b">" => return Err(NEW_WITHOUT_GROUP),
             id => words::id(id)?,
         };
         match stream.map(|stream| {
@@ -202,13 +211,7 @@ fn check<'a>(store: &Store, options: &Options<'a>, group: &[u8]) -> Result<Vec<A
             })?;
         let history = match id {
             b">" => None,
-            b"$" => {
-                return Err(error(
-                    "ERR The $ ID is meaningless in the context of XREADGROUP: you want to read the history of this \
-                     consumer by specifying a proper ID, or use the > ID to get new messages. The $ ID would just \
-                     return an empty result set.",
-                ));
-            }
+            b"$" => return Err(LAST_WITH_GROUP),
             id => Some(words::id(id)?).filter(|id| *id != EntryId::MAX),
         };
         Ok((key, *stream, history))

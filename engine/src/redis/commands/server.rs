@@ -88,8 +88,8 @@ pub fn authenticate(cx: &mut Local<'_>, words: Words<'_>) -> Result {
             log_in(cx, b"default", token).map(|()| cx.out.ok())
         }
         [_, _] => Err(error(
-            "ERR AUTH <password> called without any password configured for the default user. Are you sure your \
-             configuration is correct?",
+            "ERR AUTH <password> called without any password configured for the default user. Are \
+             you sure your configuration is correct?",
         )),
         _ => Err(SYNTAX),
     }

@@ -2,12 +2,15 @@
 
 use rota_wire::Offset;
 
-use crate::redis::words::{self, Result, Words, ensure, error, is};
+use crate::redis::words::{self, Error, Result, Words, ensure, error, is};
 use crate::state::{EntryId, Object, Store, Stream};
 
 /// With `~`, Redis drops only whole nodes of its tree, which hold this many small entries.
 const BLOCK_RECORDS: u64 = 100;
 const LIMIT_DEFAULT: u64 = 100 * BLOCK_RECORDS;
+
+const BOTH_THRESHOLDS: Error =
+    error("ERR syntax error, MAXLEN and MINID options at the same time are not compatible");
 
 #[derive(Clone, Copy)]
 enum Threshold {
@@ -32,8 +35,7 @@ impl Trimming {
                 later
             }
             [option, first, later @ ..] if is(option, "maxlen") || is(option, "minid") => {
-                let both = "ERR syntax error, MAXLEN and MINID options at the same time are not compatible";
-                ensure(self.threshold.is_none(), error(both))?;
+                ensure(self.threshold.is_none(), BOTH_THRESHOLDS)?;
                 let (value, later) = match (*first, later) {
                     (b"~" | b"=", [value, later @ ..]) => (value, later),
                     _ => (first, later),

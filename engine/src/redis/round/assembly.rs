@@ -8,8 +8,10 @@ use crate::redis::table::Spread;
 use crate::redis::words::Error;
 use crate::redis::{Replies, Watch};
 
-const DISK_FULL: &[u8] =
-    b"-MISCONF too few nodes have disk space; the command was not applied. Reads, XTRIM and DEL still work\r\n";
+const DISK_FULL: &[u8] = b"-MISCONF too few nodes have disk space; the command was not applied. \
+    Reads, XTRIM and DEL still work\r\n";
+const NO_ROOM: &[u8] =
+    b"-ERR the replies to these commands are over the limit of 64 MiB; ask for less at once\r\n";
 
 impl Round {
     /// The replies to all its commands. A shard that has failed gives the text of an error.
@@ -70,7 +72,7 @@ impl Round {
 /// Replies that had no room have no pieces.
 fn move_local(local: &mut Pieces, out: &mut Replies) {
     if local.peek().is_empty() {
-        out.raw(b"-ERR the replies to these commands are over the limit of 64 MiB; ask for less at once\r\n");
+        out.raw(NO_ROOM);
     }
     local.move_to(out, 0);
 }

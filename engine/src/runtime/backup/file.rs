@@ -140,7 +140,8 @@ impl Reader {
         };
         ensure!(
             version == VERSION,
-            "its format is {version}, and this release reads format {VERSION}; use a newer release of Rota"
+            "its format is {version}, and this release reads format {VERSION}; use a newer \
+             release of Rota"
         );
         let mut reader = Self {
             file,

@@ -89,7 +89,8 @@ impl Source {
                 Exported::Refused(reason) => bail!("{}", reason.escape_debug()),
                 Exported::Wait { for_majority: true } if start.elapsed() > self.patience => {
                     bail!(
-                        "no majority has answered; if it is lost for good, --stale takes what is left"
+                        "no majority has answered; if it is lost for good, --stale takes what is \
+                         left"
                     )
                 }
                 Exported::Wait { .. } => thread::sleep(PAUSE),
