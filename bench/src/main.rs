@@ -8,6 +8,7 @@
 
 mod analysis;
 mod args;
+mod clock;
 mod conductor;
 mod control;
 mod disk;

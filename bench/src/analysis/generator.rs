@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::ThreadShares;
+use crate::clock;
 use crate::procfs::{self, Threads, Ticks};
 
 /// What this process has used so far.
@@ -29,7 +30,7 @@ impl GeneratorReading {
     pub fn now() -> Self {
         Self {
             at: Instant::now(),
-            cpu: procfs::own_cpu(),
+            cpu: clock::process_cpu(),
             threads: procfs::threads(process::id()),
             host: procfs::host_ticks(),
         }

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use rota_wire::{NodeId, ShardStatus};
-use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
 use super::{ShardReport, ThreadShares, ratio, stages};
+use crate::clock;
 use crate::plan::Plan;
-use crate::procfs::{self, Threads, Ticks};
+use crate::procfs::{self, ThreadTimes, Threads, Ticks};
 
 /// What a node has used since it started.
 pub struct Reading {
@@ -30,18 +30,23 @@ impl Reading {
         // Every shard reports on the whole process.
         let last = shards.iter().max_by_key(|shard| shard.usage.at);
         let last = last.expect("a cluster has a shard");
-        let executors = shards.iter().map(|shard| &shard.usage.executor);
+        let thread = |shard: &ShardStatus| {
+            let executor = &shard.usage.executor;
+            let (ran, waited) = (executor.cpu, executor.waited_for_core);
+            (executor.thread, ThreadTimes { ran, waited })
+        };
         let mut lanes = shards.iter().flat_map(|shard| &shard.lanes);
         Self {
             node,
             at: last.usage.at,
             cpu: last.process_cpu,
-            threads: executors
-                .map(|it| (it.thread, (it.cpu, it.waited_for_core)))
-                .collect(),
+            threads: shards.iter().map(thread).collect(),
             written_bytes: last.usage.host.written_bytes,
             peak_rss_bytes: last.process_peak_rss_bytes,
-            host: (last.usage.host.busy_ticks, last.usage.host.idle_ticks),
+            host: Ticks {
+                busy: last.usage.host.busy_ticks,
+                idle: last.usage.host.idle_ticks,
+            },
             leader: lanes.any(|lane| lane.owner.is_none() && lane.leader == Some(node)),
             shards,
         }
@@ -51,7 +56,7 @@ impl Reading {
         Self {
             node,
             shards: Vec::new(),
-            at: Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default(),
+            at: clock::monotonic(),
             cpu: procfs::cpu(pid),
             threads: procfs::threads(pid),
             written_bytes: procfs::written_bytes(pid),

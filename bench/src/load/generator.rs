@@ -18,7 +18,7 @@ use super::schedule::Schedule;
 use super::{Answered, Caller, IN_FLIGHT_BYTES_MAX, Kind, Load, Tally};
 use crate::control::{Control, PATIENCE, TICK, Window};
 use crate::plan::Plan;
-use crate::procfs;
+use crate::{clock, procfs};
 
 /// One reading of the clock serves at most this many calls, and at most this many bytes.
 const BURST_CALLS_MAX: usize = 256;
@@ -217,7 +217,7 @@ impl<'a> Generator<'a> {
             let Some((due, count)) = self.take(now, burst) else {
                 return Ok(made > 0);
             };
-            procfs::spin(cost);
+            clock::spin(cost);
             let seat = &mut self.seats[self.next];
             if seat.in_flight == 0 {
                 seat.waiting_since = now;

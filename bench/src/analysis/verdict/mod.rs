@@ -6,7 +6,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{NodeReport, ratio};
+use super::{NodeReport, STAGES, range, ratio};
 use crate::load::Load;
 use crate::output::words::{self, percent};
 use crate::report::Report;
@@ -50,45 +50,19 @@ pub struct Verdict {
     pub sentence: String,
 }
 
-/// The leader's use over the mean follower's. With no leader, the busiest node's over the idlest's.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Balance {
-    pub has_leader: bool,
-    pub cpu: f64,
-    pub sent_bytes: Option<f64>,
-}
-
-impl Balance {
-    pub fn of(nodes: &[NodeReport]) -> Option<Self> {
-        let alive: Vec<_> = nodes.iter().filter(|node| !node.killed).collect();
-        let (leaders, followers): (Vec<&NodeReport>, Vec<_>) =
-            alive.iter().partition(|node| node.leader);
-        let has_leader = !leaders.is_empty() && !followers.is_empty();
-        let compare = |of: fn(&NodeReport) -> Option<f64>| {
-            let each = |nodes: &[&NodeReport]| {
-                nodes
-                    .iter()
-                    .map(|node| of(node))
-                    .collect::<Option<Vec<_>>>()
-            };
-            let mean = |values: Vec<f64>| values.iter().sum::<f64>() / values.len() as f64;
-            let (low, high) = range(&each(&alive)?);
-            Some(match has_leader {
-                true => ratio(mean(each(&leaders)?), mean(each(&followers)?)),
-                false => ratio(high, low),
-            })
-        };
-        Some(Self {
-            has_leader,
-            cpu: compare(|node| Some(node.cores())).filter(|_| alive.len() > 1)?,
-            sent_bytes: compare(NodeReport::sent_bytes_per_sec),
-        })
-    }
-}
-
 impl Verdict {
     pub fn of(report: &Report) -> Self {
-        let causes = [rate_met, link, node_cpu, generator, host, disk, unseen];
+        let causes = [
+            rate_met,
+            link,
+            node_cpu,
+            generator,
+            separate_hosts,
+            shared_host,
+            crowded_node,
+            disk,
+            unseen,
+        ];
         (causes.iter().find_map(|cause| cause(report))).unwrap_or_else(|| {
             let sentence = format!(
                 "nothing is saturated ({}); with {}, calls wait for round trips and for earlier calls, {} at the median",
@@ -123,8 +97,12 @@ impl<'a> Shares<'a> {
         (!shares.is_empty()).then_some(Self(shares))
     }
 
+    fn fullest(&self) -> (&'a NodeReport, f64) {
+        self.0[0]
+    }
+
     fn if_full(self) -> Option<Self> {
-        (self.0[0].1 >= FULL).then_some(self)
+        (self.fullest().1 >= FULL).then_some(self)
     }
 
     /// Says "node 1's link is 98% full, the others 4%", or "every node's link is 97-99% full".
@@ -138,7 +116,7 @@ impl<'a> Shares<'a> {
             [] => String::new(),
             others => format!(", the others {}", percents(others)),
         };
-        let (id, share) = (self.0[0].0.id, percent(shares[0]));
+        let (id, share) = (self.fullest().0.id, percent(shares[0]));
         let sentence = format!("node {id}'s {noun} is {share} {state}{others}{more}");
         Verdict::new(limit, Some(id), sentence)
     }
@@ -160,20 +138,14 @@ fn link(report: &Report) -> Option<Verdict> {
 
 fn node_cpu(report: &Report) -> Option<Verdict> {
     let shares = Shares::of(report, |node| Some(node.cpu_share()))?.if_full()?;
-    let node = shares.0[0].0;
-    let stages =
-        (0..super::STAGES.len()).map(|place| (node.stage_ns_per_op(place), super::STAGES[place].1));
+    let (node, _) = shares.fullest();
+    let stages = STAGES.iter().enumerate();
+    let stages = stages.map(|(place, (_, name))| (node.stage_ns_per_op(place), name));
     let (ns, stage) = stages.max_by(|one, other| one.0.total_cmp(&other.0))?;
-    let most = match ratio(ns, node.cpu_ns_per_op) {
-        share
-            if node
-                .shards
-                .iter()
-                .any(|shard| shard.stage_samples >= SAMPLES_MIN) =>
-        {
-            format!("; the largest stage is {stage}, with {}", percent(share))
-        }
-        _ => String::new(),
+    let share = percent(ratio(ns, node.cpu_ns_per_op));
+    let most = match (node.shards.iter()).any(|shard| shard.stage_samples >= SAMPLES_MIN) {
+        true => format!("; the largest stage is {stage}, with {share}"),
+        false => String::new(),
     };
     let is_capped = node.cpu_share() > node.busiest_thread.running;
     let noun = if is_capped {
@@ -199,58 +171,56 @@ fn generator(report: &Report) -> Option<Verdict> {
     (thread.awake() >= FULL && stands_out).then(|| Verdict::new(Limit::Generator, None, sentence))
 }
 
-fn host(report: &Report) -> Option<Verdict> {
-    let found = |node, sentence| Some(Verdict::new(Limit::Host, node, sentence));
-    let (generator, cores) = (&report.generator, report.machine.parallelism as f64);
-    if report.settings.cluster.is_some() {
-        if let Some(shares) = Shares::of(report, |node| Some(node.host_busy))?.if_full() {
-            return Some(shares.verdict(
-                Limit::Host,
-                "machine",
-                "busy",
-                ", with all that runs on it",
-            ));
-        }
-        if generator.host_busy >= FULL {
-            let busy = percent(generator.host_busy);
-            let sentence = format!("the load generator's machine is the limit: it is {busy} busy");
-            return Some(Verdict::new(Limit::Generator, None, sentence));
-        }
-    } else {
-        let nodes: f64 = report.per_node.iter().map(|node| node.cpu_seconds).sum();
-        let (nodes, own) = (
-            ratio(nodes, report.duration_seconds) / cores,
-            generator.cores / cores,
-        );
-        let busy = generator.host_busy.max(nodes + own).min(1.0);
-        if busy >= FULL {
-            let sentence = format!(
-                "the shared host is the limit: its cores are {} busy, {} with the nodes, {} with the \
-                 load generator and {} with other work",
-                percent(busy),
-                percent(nodes),
-                percent(own),
-                percent((busy - nodes - own).max(0.0))
-            );
-            return found(None, sentence);
-        }
+/// The machines of a cluster at `--addr`, and the generator's.
+fn separate_hosts(report: &Report) -> Option<Verdict> {
+    report.settings.cluster.as_ref()?;
+    if let Some(shares) = Shares::of(report, |node| Some(node.host_busy))?.if_full() {
+        let more = ", with all that runs on it";
+        return Some(shares.verdict(Limit::Host, "machine", "busy", more));
     }
-    let node = Shares::of(report, |node| Some(node.busiest_thread.awake()))?
-        .if_full()?
-        .0[0]
-        .0;
+    let busy = report.generator.host_busy;
+    let sentence = format!(
+        "the load generator's machine is the limit: it is {} busy",
+        percent(busy)
+    );
+    (busy >= FULL).then(|| Verdict::new(Limit::Generator, None, sentence))
+}
+
+/// The one machine that has the nodes and the generator.
+fn shared_host(report: &Report) -> Option<Verdict> {
+    let (generator, cores) = (&report.generator, report.machine.parallelism as f64);
+    let node_seconds = report.per_node.iter().map(|node| node.cpu_seconds).sum();
+    let nodes = ratio(node_seconds, report.duration_seconds) / cores;
+    let own = generator.cores / cores;
+    let busy = generator.host_busy.max(nodes + own).min(1.0);
+    let sentence = format!(
+        "the shared host is the limit: its cores are {} busy, {} with the nodes, {} with the \
+         load generator and {} with other work",
+        percent(busy),
+        percent(nodes),
+        percent(own),
+        percent((busy - nodes - own).max(0.0))
+    );
+    (report.settings.cluster.is_none() && busy >= FULL)
+        .then(|| Verdict::new(Limit::Host, None, sentence))
+}
+
+/// A node that never sleeps, and has to wait for its core.
+fn crowded_node(report: &Report) -> Option<Verdict> {
+    let awake = Shares::of(report, |node| Some(node.busiest_thread.awake()))?;
+    let (node, _) = awake.if_full()?.fullest();
     let sentence = format!(
         "the shared host is the limit: node {} runs {} of the time, and waits for a core for {}",
         node.id,
         percent(node.busiest_thread.running),
         percent(node.busiest_thread.waiting)
     );
-    found(Some(node.id), sentence)
+    Some(Verdict::new(Limit::Host, Some(node.id), sentence))
 }
 
 fn disk(report: &Report) -> Option<Verdict> {
     let shares = Shares::of(report, NodeReport::disk_share)?.if_full()?;
-    let node = shares.0[0].0;
+    let (node, _) = shares.fullest();
     let mut more = format!(
         ", taking {} a request and {} a second",
         words::latency(node.disk_wait_us()),
@@ -277,17 +247,13 @@ fn unseen(report: &Report) -> Option<Verdict> {
 
 /// How near the nodes are to their limits.
 fn headroom(report: &Report) -> String {
-    let fullest =
-        |share: fn(&NodeReport) -> Option<f64>| Some(percent(Shares::of(report, share)?.0[0].1));
+    let fullest = |share: fn(&NodeReport) -> Option<f64>| {
+        Some(percent(Shares::of(report, share)?.fullest().1))
+    };
     let cpu = fullest(|node| Some(node.cpu_share()))
         .map(|it| format!("the busiest node uses {it} of its CPU"));
     let link = fullest(NodeReport::link_share).map(|it| format!("the fullest link is {it} full"));
     Vec::from_iter([cpu, link].into_iter().flatten()).join(", ")
-}
-
-fn range(values: &[f64]) -> (f64, f64) {
-    let extreme = |pick: fn(f64, f64) -> f64| values.iter().copied().reduce(pick).unwrap_or(0.0);
-    (extreme(f64::min), extreme(f64::max))
 }
 
 fn percents(shares: &[f64]) -> String {

@@ -100,17 +100,3 @@ fn a_rate_is_met_only_if_it_was_answered() {
     let at = |rate| verdict(|report| report.settings.load = Load::Rate(rate)).0;
     assert_eq!((at(1000), at(1200)), (Limit::OfferedRate, Limit::Latency));
 }
-
-#[test]
-fn the_leader_is_set_against_the_mean_follower() {
-    let mut nodes = report("").per_node;
-    (
-        nodes[0].cpu_seconds,
-        nodes[1].cpu_seconds,
-        nodes[2].cpu_seconds,
-    ) = (6.0, 1.0, 3.0);
-    assert_eq!(Balance::of(&nodes).unwrap().cpu, 6.0);
-    nodes[0].leader = true;
-    assert_eq!(Balance::of(&nodes).unwrap().cpu, 3.0);
-    assert!(Balance::of(&nodes[..1]).is_none());
-}
