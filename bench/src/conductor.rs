@@ -11,7 +11,7 @@ use crate::control::{Control, TICK};
 use crate::disk::Budget;
 use crate::load::Load;
 use crate::plan::Plan;
-use crate::progress::{Progress, Stage};
+use crate::progress::{Phase, Progress};
 use crate::system::System;
 
 /// The most of the disk budget that one warm-up may spend.
@@ -104,7 +104,7 @@ impl Conductor<'_> {
             );
             let done = start.elapsed().div_duration_f64(self.plan.warm_up);
             let done = done.max((spent - spent_before) / (1.0 - spent_before) / WARM_UP_BUDGET);
-            self.progress.show(Stage::WarmingUp(load), done);
+            self.progress.show(Phase::WarmingUp(load), done);
             let is_steady = control.clients_served.load(Relaxed) == self.plan.clients
                 && control.acknowledged.load(Relaxed) >= first_calls;
             match self.plan.start_at {
@@ -136,7 +136,7 @@ impl Conductor<'_> {
                 spent => (spent - spent_before) / (1.0 - spent_before),
             };
             let done = time.max(space);
-            self.progress.show(Stage::Measuring(load), done);
+            self.progress.show(Phase::Measuring(load), done);
             if let Some(kill) = victim.take_if(|kill| done >= kill.after) {
                 after = self.system.readings(&[kill.node], control)?;
                 killed_after = Some(control.kill() - start);
@@ -152,7 +152,7 @@ impl Conductor<'_> {
         let duration = control.close() - start;
         let generator = GeneratorReport::between(&generator, &GeneratorReading::now());
         after.extend(self.system.readings(&survivors, control)?);
-        self.progress.show(Stage::Draining, 0.0);
+        self.progress.show(Phase::Draining, 0.0);
         before.sort_by_key(|reading| reading.node);
         after.sort_by_key(|reading| reading.node);
         let pairs = before.iter().zip(&after);

@@ -10,7 +10,6 @@ use rota_wire::limits::RECORD_OVERHEAD_BYTES;
 use rustix::fs::Access;
 
 use crate::experiment::Series;
-use crate::load::IN_FLIGHT_BYTES_MAX;
 use crate::plan::Plan;
 
 const TMPFS_MAGIC: u32 = 0x0102_1994;
@@ -89,7 +88,7 @@ impl Budget {
             });
         }
         let in_flight = series.ladder.in_flight_max();
-        let in_flight = in_flight.unwrap_or(IN_FLIGHT_BYTES_MAX / plan.size_bytes.max(64));
+        let in_flight = in_flight.unwrap_or(plan.backlog_calls_max());
         Ok(Self {
             dir: Some(dir.to_owned()),
             ..Self::within(plan, in_flight as u64, free_bytes(dir)?)?

@@ -40,6 +40,7 @@ use clap::CommandFactory;
 
 use crate::args::{Args, Command};
 use crate::machine::Machine;
+use crate::plan::Remote;
 
 fn main() -> ExitCode {
     let outcome = match env::args_os().nth(1) {
@@ -81,7 +82,8 @@ fn benchmark(args: &Args) -> Result<()> {
     let machine = Machine::inspect(common.data_dir.as_deref())?;
     let series = suite::series(args, &machine)?;
     // ROTA_ADDR may have been set for the `rota` command.
-    if let Some((addresses, name)) = series.first().and_then(|it| it.plan.remote.as_ref()) {
+    if let Some(Remote { addresses, name }) = series.first().and_then(|it| it.plan.remote.as_ref())
+    {
         output::diagnose(
             "note",
             &format_args!("loading cluster {name:?} at {addresses}"),

@@ -6,7 +6,7 @@ use crate::load::Load;
 
 /// The parts of a run, as the user sees them.
 #[derive(Clone, Copy, Debug)]
-pub enum Stage {
+pub enum Phase {
     Starting,
     WarmingUp(Load),
     Measuring(Load),
@@ -28,15 +28,15 @@ impl Progress {
         self.0.inc(1);
     }
 
-    /// Shows that the part `done`, from 0 to 1, of a stage is over.
-    pub fn show(&self, stage: Stage, done: f64) {
+    /// Shows that the part `done`, from 0 to 1, of a phase is over.
+    pub fn show(&self, phase: Phase, done: f64) {
         let percent = (100.0 * done.clamp(0.0, 1.0)).round();
-        self.0.set_message(match stage {
-            Stage::Starting => "starting".to_owned(),
-            Stage::WarmingUp(load) => format!("warming up with {load}, {percent}%"),
-            Stage::Measuring(load) => format!("measuring {load}, {percent}%"),
-            Stage::Draining => "draining".to_owned(),
-            Stage::Verifying => "verifying".to_owned(),
+        self.0.set_message(match phase {
+            Phase::Starting => "starting".to_owned(),
+            Phase::WarmingUp(load) => format!("warming up with {load}, {percent}%"),
+            Phase::Measuring(load) => format!("measuring {load}, {percent}%"),
+            Phase::Draining => "draining".to_owned(),
+            Phase::Verifying => "verifying".to_owned(),
         });
     }
 

@@ -54,9 +54,9 @@ pub struct Report {
     pub latencies: Vec<NodeLatencies>,
     pub timeline: Timeline,
     pub machine: Machine,
-    /// The latencies of each part of the measurement: its start, its length, and what they are of.
+    /// Only the histogram log has these.
     #[serde(skip)]
-    pub intervals: Vec<(Duration, Duration, Kind, Latencies)>,
+    pub intervals: Vec<Interval>,
 }
 
 /// What was run.
@@ -117,6 +117,15 @@ pub struct NodeLatencies {
     pub histogram: Latencies,
 }
 
+/// One kind of latency, of the calls that were due in a part of the measurement.
+#[derive(Clone, Debug)]
+pub struct Interval {
+    pub start: Duration,
+    pub length: Duration,
+    pub kind: Kind,
+    pub latencies: Latencies,
+}
+
 /// The calls answered in each whole step of the measurement.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Timeline {
@@ -132,7 +141,7 @@ impl Settings {
             label: series.label.clone(),
             experiment: series.experiment.clone(),
             system: plan.system,
-            cluster: plan.remote.as_ref().map(|(_, name)| name.clone()),
+            cluster: plan.remote.as_ref().map(|remote| remote.name.clone()),
             protocol: is_rota.then(|| plan.protocol.to_string()),
             reads: is_rota.then(|| plan.reads.to_string()),
             durability,
@@ -175,12 +184,12 @@ impl Report {
             .resize(measured.duration.div_duration_f64(tally.step) as usize, 0);
         let interval = |((place, kind), latencies)| {
             let start = tally.interval * place;
-            (
+            Interval {
                 start,
-                tally.interval.min(measured.duration.saturating_sub(start)),
+                length: tally.interval.min(measured.duration.saturating_sub(start)),
                 kind,
                 latencies,
-            )
+            }
         };
         let of_node = |((kind, node), histogram)| NodeLatencies {
             kind,

@@ -5,9 +5,9 @@ use anyhow::{Context, Result, ensure};
 use crate::conductor::Conductor;
 use crate::disk::{self, Budget};
 use crate::experiment::Series;
-use crate::load::{Caller, Generator, Load, Mismatch, Tally};
+use crate::load::{Caller, Generator, Load, Mismatch, Step, Tally};
 use crate::machine::Machine;
-use crate::progress::{Progress, Stage};
+use crate::progress::{Phase, Progress};
 use crate::report::{Report, Settings};
 use crate::shape::Cgroup;
 use crate::{output, placement, system};
@@ -24,7 +24,7 @@ pub fn run(
     progress: &Progress,
 ) -> Result<Vec<Report>> {
     let plan = &series.plan;
-    progress.show(Stage::Starting, 0.0);
+    progress.show(Phase::Starting, 0.0);
     let budget = Budget::new(series, &machine.data_dir)?;
     // These two are dropped after the nodes, which are in them.
     let directory = tempfile::Builder::new()
@@ -81,7 +81,10 @@ fn exercise(
     {
         let settings = Settings::new(series, load, conductor.system.durability());
         let report = measure(conductor, callers, settings, repeat, machine)?;
-        steps.push((report.ops_per_sec, report.latency_us.p50));
+        steps.push(Step {
+            ops_per_sec: report.ops_per_sec,
+            p50_us: report.latency_us.p50,
+        });
         reports.push(report);
     }
 
@@ -123,7 +126,7 @@ fn measure(
         shares,
         |(generator, first, callers), control| {
             placement::pin(plan.placement.generator_core(generator))?;
-            Generator::new((plan, load, control), first, callers).run()
+            Generator::new(plan, load, control, first, callers).run()
         },
         |conductor, control| {
             conductor.warm_up(load, control)?;
@@ -141,7 +144,7 @@ fn measure(
 
 /// Reads back what every client wrote, all at once: how much, or the first thing that is wrong.
 fn verify(conductor: &mut Conductor, callers: &mut Callers) -> Result<Result<u64, Mismatch>> {
-    conductor.progress.show(Stage::Verifying, 0.0);
+    conductor.progress.show(Phase::Verifying, 0.0);
     let verify = |caller: &mut Box<dyn Caller>, control: &_| match caller.verify(control) {
         Ok(records) => Ok(Ok(records)),
         Err(error) => error.downcast().map(Err),

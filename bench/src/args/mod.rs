@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum, value_parser};
-use rota_engine::cli::{read_environment, units};
+use rota_engine::cli::read_environment;
 
 pub use self::setup::{CLIENTS_MAX, Setup, WorkloadKind};
 use crate::paper::Figure;
@@ -214,10 +214,4 @@ impl Args {
         let parser = parser.mut_subcommands(|command| command.mut_args(read_environment));
         Self::from_arg_matches(&parser.try_get_matches_from(words)?)
     }
-}
-
-fn retained_size(text: &str) -> anyhow::Result<u64> {
-    let bytes = units::parse_size(text)?;
-    anyhow::ensure!(bytes >= 1 << 20, "retain 1 MiB or more, such as 256M");
-    Ok(bytes)
 }

@@ -93,7 +93,7 @@ pub struct Setup {
 
     /// Keep only this much of each stream, and verify the records as they come: 256M
     #[arg(long, help_heading = "The calls", value_name = "SIZE")]
-    #[arg(value_parser = super::retained_size)]
+    #[arg(value_parser = values::retained_size)]
     pub retain: Option<u64>,
 
     /// How many clients; each writes to one shard through one node [default: nodes x shards]

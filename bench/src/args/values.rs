@@ -68,6 +68,12 @@ pub fn sizes(text: &str) -> Result<Sizes> {
     sizes.collect::<Result<_>>().map(Sizes)
 }
 
+pub fn retained_size(text: &str) -> Result<u64> {
+    let bytes = units::parse_size(text)?;
+    ensure!(bytes >= 1 << 20, "retain 1 MiB or more, such as 256M");
+    Ok(bytes)
+}
+
 pub fn duration(text: &str) -> Result<Duration> {
     let duration = units::parse_duration(text)?;
     ensure!(

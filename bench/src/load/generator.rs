@@ -15,7 +15,7 @@ use anyhow::{Result, ensure};
 use rota_wire::limits::RECORD_BYTES_MAX;
 
 use super::schedule::Schedule;
-use super::{Answered, Caller, IN_FLIGHT_BYTES_MAX, Kind, Load, Tally};
+use super::{Answered, Caller, Kind, Load, Tally};
 use crate::control::{Control, PATIENCE, TICK, Window};
 use crate::plan::Plan;
 use crate::{clock, procfs};
@@ -86,7 +86,9 @@ impl Wake for Bell {
 impl<'a> Generator<'a> {
     /// A generator for the calling thread, of the clients that are numbered from `first`.
     pub fn new(
-        (plan, load, control): (&'a Plan, Load, &'a Control),
+        plan: &'a Plan,
+        load: Load,
+        control: &'a Control,
         first: usize,
         callers: &'a mut [Box<dyn Caller>],
     ) -> Self {
@@ -251,8 +253,9 @@ impl<'a> Generator<'a> {
         let (plan, seconds) = (self.plan, (now - self.started).as_secs_f64());
         let answerable = (self.answered as f64 / seconds * BACKLOG_SECONDS_MAX) as usize;
         let least = BACKLOG_CALLS_MIN.min(BACKLOG_BYTES_MIN / plan.size_bytes);
-        let most =
-            (IN_FLIGHT_BYTES_MAX / plan.size_bytes.max(64)).min(plan.system.in_flight_max(plan));
+        let most = plan
+            .backlog_calls_max()
+            .min(plan.system.in_flight_max(plan));
         let limit = answerable.max(least).min(most.div_ceil(plan.generators));
         limit.saturating_sub(self.in_flight)
     }

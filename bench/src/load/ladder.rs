@@ -32,6 +32,13 @@ pub enum Ladder {
     },
 }
 
+/// What one load came to.
+#[derive(Clone, Copy, Debug)]
+pub struct Step {
+    pub ops_per_sec: f64,
+    pub p50_us: f64,
+}
+
 impl Ladder {
     pub fn only(load: Load) -> Self {
         Self::Given(vec![load])
@@ -43,7 +50,8 @@ impl Ladder {
 
     pub fn rising_by(factor: usize, first: usize, plan: &Plan) -> Self {
         // A reader that follows needs the calls in flight to be a small part of what is retained.
-        let retained = (plan.retain_bytes).map(|bytes| (bytes / 4) as usize * plan.clients);
+        let retained =
+            (plan.retain_bytes).map(|bytes| plan.clients.saturating_mul((bytes / 4) as usize));
         let bytes = RISING_BYTES_MAX.min(retained.unwrap_or(usize::MAX));
         let most = RISING_CALLS_MAX.min(bytes / plan.size_bytes);
         Self::Rising {
@@ -54,8 +62,8 @@ impl Ladder {
         }
     }
 
-    /// The load after steps with these throughputs and median latencies, if there is to be one.
-    pub fn next(&self, steps: &[(f64, f64)]) -> Option<Load> {
+    /// The load after these steps, if there is to be one.
+    pub fn next(&self, steps: &[Step]) -> Option<Load> {
         let (first, factor, most, p50_us_max) = match *self {
             Self::Given(ref loads) => return loads.get(steps.len()).copied(),
             Self::Rising {
@@ -68,13 +76,13 @@ impl Ladder {
         let calls_at = |step: usize| first.saturating_mul(factor.pow(step as u32)).min(most);
         let is_flat = |step: usize| {
             let mut earlier = steps[..step].iter();
-            earlier.any(|(ops_per_sec, _)| steps[step].0 < ops_per_sec * GROWTH_MIN)
+            earlier.any(|other| steps[step].ops_per_sec < other.ops_per_sec * GROWTH_MIN)
         };
         if let Some(last) = steps.len().checked_sub(1) {
-            let (calls, p50_us) = (calls_at(last), steps[last].1);
+            let (calls, p50_us) = (calls_at(last), steps[last].p50_us);
             let is_queued = calls >= QUEUED_CALLS_MIN && p50_us >= QUEUED_P50_US_MIN;
             let has_peaked = is_flat(last) && (is_queued || is_flat(last - 1));
-            let is_slow = p50_us > p50_us_max.max(QUEUED_P50_GROWTH * steps[0].1);
+            let is_slow = p50_us > p50_us_max.max(QUEUED_P50_GROWTH * steps[0].p50_us);
             if has_peaked || is_slow || calls == most {
                 return None;
             }
@@ -104,7 +112,10 @@ mod tests {
     fn climb(flags: &str, ops_per_sec: impl Fn(usize) -> f64) -> Vec<usize> {
         let (ladder, mut steps, mut loads) = (Ladder::rising(1, &plan(2, flags)), vec![], vec![]);
         while let Some(Load::InFlight(calls)) = ladder.next(&steps) {
-            steps.push((ops_per_sec(calls), calls as f64 / ops_per_sec(calls) * 1e6));
+            steps.push(Step {
+                ops_per_sec: ops_per_sec(calls),
+                p50_us: calls as f64 / ops_per_sec(calls) * 1e6,
+            });
             loads.push(calls);
         }
         loads

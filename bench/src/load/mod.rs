@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::caller::{Answered, Caller, Kind, Mismatch, Stamps};
 pub use self::generator::Generator;
-pub use self::ladder::Ladder;
+pub use self::ladder::{Ladder, Step};
 pub use self::tally::{PAUSE_MIN, Tally};
 use crate::output::words;
 

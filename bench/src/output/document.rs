@@ -1,6 +1,6 @@
 //! What a report says, and in which order.
 
-use super::{Block, Sheet, nodes, plots, setting, words};
+use super::{Block, Sheet, conditions, nodes, plots, words};
 use crate::analysis::{Curve, Point};
 use crate::load::PAUSE_MIN;
 use crate::paper::{self, Ratio};
@@ -12,7 +12,7 @@ pub fn blocks(reports: &[Report], curves: &[Curve], ratios: &[Ratio]) -> Vec<Blo
     };
     let mut blocks: Vec<_> = curves.chunk_by(comparable).flat_map(section).collect();
     blocks.extend(paper::ratio_blocks(ratios));
-    blocks.extend(setting::machine(reports));
+    blocks.extend(conditions::machine(reports));
     blocks
 }
 
@@ -50,7 +50,7 @@ fn section(curves: &[Curve]) -> Vec<Block> {
         }
         None => blocks.extend(findings.chain(charts).chain(per_node)),
     }
-    blocks.extend(setting::of_section(curves));
+    blocks.extend(conditions::of_section(curves));
     blocks
 }
 

@@ -12,24 +12,16 @@ use rustix::fs::Access;
 use super::{Block, html, words};
 use crate::args::Common;
 use crate::load::Kind;
-use crate::report::Report;
+use crate::report::{Interval, Report};
 
 /// Fails before anything is measured if the results could not be saved afterwards.
 pub fn check_paths(common: &Common) -> Result<()> {
-    let paths = [
-        ("--html", &common.html),
-        ("--hlog", &common.hlog),
-        ("--charts", &common.charts),
-    ];
-    for (flag, path) in paths
-        .into_iter()
-        .filter_map(|(flag, path)| Some((flag, path.as_ref()?)))
-    {
-        let wanted = if flag == "--charts" {
-            "directory"
-        } else {
-            "file"
-        };
+    for (flag, path, wanted) in [
+        ("--html", &common.html, "file"),
+        ("--hlog", &common.hlog, "file"),
+        ("--charts", &common.charts, "directory"),
+    ] {
+        let Some(path) = path else { continue };
         let whole = std::path::absolute(path)?;
         let (target, fits) = match whole.exists() {
             true => (&*whole, whole.is_dir() == (wanted == "directory")),
@@ -100,17 +92,12 @@ fn histogram_log(reports: &[Report]) -> Result<Vec<u8>> {
         .with_max_value_divisor(1e6)
         .begin_log_with(&mut bytes, &mut serializer)?;
     for report in reports {
-        let (settings, length) = (
-            &report.settings,
-            Duration::from_secs_f64(report.duration_seconds),
-        );
-        let whole = [Kind::Write, Kind::Read, Kind::Delivery].map(|kind| {
-            (
-                Duration::ZERO,
-                length,
-                kind,
-                report.latencies_where(|its, _| its == kind),
-            )
+        let settings = &report.settings;
+        let whole = [Kind::Write, Kind::Read, Kind::Delivery].map(|kind| Interval {
+            start: Duration::ZERO,
+            length: Duration::from_secs_f64(report.duration_seconds),
+            kind,
+            latencies: report.latencies_where(|its, _| its == kind),
         });
         let intervals = if report.intervals.is_empty() {
             &whole[..]
@@ -118,22 +105,16 @@ fn histogram_log(reports: &[Report]) -> Result<Vec<u8>> {
             &report.intervals
         };
         let began = Duration::from_secs_f64(report.started_unix_seconds - base_seconds);
-        for (start, length, kind, latencies) in intervals.iter().filter(|it| it.3.count() > 0) {
-            let experiment = settings.experiment.as_deref().unwrap_or_default();
-            let (size, load) = (
-                words::size(settings.size_bytes),
-                settings.load.to_string().replace(',', ""),
-            );
+        let experiment = settings.experiment.as_deref().unwrap_or_default();
+        let (label, size) = (&settings.label, words::size(settings.size_bytes));
+        let load = settings.load.to_string().replace(',', "");
+        for interval in intervals.iter().filter(|it| it.latencies.count() > 0) {
             let tag = slug(&format!(
-                "{experiment} {} {size} {load} {kind:?}",
-                settings.label
+                "{experiment} {label} {size} {load} {:?}",
+                interval.kind
             ));
-            log.write_histogram(
-                latencies.histogram(),
-                began + *start,
-                *length,
-                Tag::new(&tag),
-            )?;
+            let (histogram, start) = (interval.latencies.histogram(), began + interval.start);
+            log.write_histogram(histogram, start, interval.length, Tag::new(&tag))?;
         }
     }
     Ok(bytes)

@@ -4,12 +4,12 @@
 //! escapes it in its own way.
 
 pub mod chart;
+mod conditions;
 mod document;
 mod files;
 mod html;
 mod nodes;
 mod plots;
-mod setting;
 mod terminal;
 pub mod words;
 
@@ -94,7 +94,7 @@ pub fn publish(reports: &[Report], common: &Common) -> Result<()> {
     }
     let curves = analysis::curves(reports);
     let ratios = paper::ratios(&curves);
-    let warnings = setting::warnings(reports);
+    let warnings = conditions::warnings(reports);
     warnings.iter().for_each(warn);
     let blocks = document::blocks(reports, &curves, &ratios);
     let text = match common.json {

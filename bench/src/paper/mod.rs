@@ -160,7 +160,7 @@ pub fn series(flags: &PaperArgs, common: &Common, machine: &Machine) -> Result<V
     for (name, bound, size_bytes, lines) in experiments {
         let is_wanted = |line: &Line| !flags.ratios_only || findings::has_ratio(&name, &line.label);
         for line in lines.into_iter().filter(is_wanted) {
-            let (plan, ladder) = plan(&line, (bound, size_bytes), flags, common, machine)?;
+            let (plan, ladder) = plan(&line, bound, size_bytes, flags, common, machine)?;
             all.push(Series {
                 label: line.label,
                 experiment: Some(name.clone()),
@@ -178,7 +178,8 @@ pub fn series(flags: &PaperArgs, common: &Common, machine: &Machine) -> Result<V
 
 fn plan(
     line: &Line,
-    (bound, size_bytes): (Bound, usize),
+    bound: Bound,
+    size_bytes: usize,
     flags: &PaperArgs,
     common: &Common,
     machine: &Machine,

@@ -9,6 +9,7 @@ use rota_engine::cli::Credentials;
 use rota_wire::{ClusterSettings, NodeId, Protocol, Reads, ShardId};
 
 use crate::args::{CLIENTS_MAX, Common, Cores, Setup, WorkloadKind};
+use crate::load::IN_FLIGHT_BYTES_MAX;
 use crate::machine::Machine;
 use crate::placement::{self, Placement};
 use crate::shape::Shape;
@@ -21,6 +22,8 @@ const DEFAULT_SHARDS_MAX: usize = 8;
 const SATURATING_CALLS: usize = 48 << 10;
 const SATURATING_BYTES: usize = 12 << 20;
 
+/// What a call takes in its client, however small its record.
+const CALL_BYTES_MIN: usize = 64;
 /// Over all clients. Nodes hold values in memory, so there are fewer keys when they are large.
 const KEYS: usize = 100_000;
 const VALUES_BYTES_MAX: usize = 32 << 20;
@@ -32,8 +35,7 @@ pub struct Plan {
     pub program: PathBuf,
     /// How a running cluster is reached, if it is secured.
     pub credentials: Credentials,
-    /// The cluster, if it is running already: its addresses, and its name.
-    pub remote: Option<(String, String)>,
+    pub remote: Option<Remote>,
     pub protocol: Protocol,
     pub reads: Reads,
     pub shards: u16,
@@ -58,6 +60,13 @@ pub struct Plan {
     pub placement: Placement,
     /// How many threads drive the clients, at most.
     pub generators: usize,
+}
+
+/// A cluster that is running already.
+#[derive(Clone, Debug)]
+pub struct Remote {
+    pub addresses: String,
+    pub name: String,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -103,8 +112,10 @@ impl Plan {
                 "a ycsb value says who wrote it, which takes a --size of 8 or more"
             );
             let duration = common.duration.unwrap_or(duration);
-            let basis = (settings.as_ref(), shape.clone(), size_bytes, duration);
-            let first = Self::new(setup, common, machine, basis)?;
+            let (settings, shape) = (settings.as_ref(), shape.clone());
+            let first = Self::new(
+                setup, common, machine, settings, shape, size_bytes, duration,
+            )?;
             for (&protocol, &reads) in protocols
                 .iter()
                 .flat_map(|p| reads.iter().map(move |r| (p, r)))
@@ -124,7 +135,10 @@ impl Plan {
         setup: &Setup,
         common: &Common,
         machine: &Machine,
-        (settings, shape, size_bytes, duration): (Option<&ClusterSettings>, Shape, usize, Duration),
+        settings: Option<&ClusterSettings>,
+        shape: Shape,
+        size_bytes: usize,
+        duration: Duration,
     ) -> Result<Self> {
         let local_nodes = if settings.is_some() { 0 } else { shape.0.len() };
         let own_cores = placement::own_cores(machine.parallelism, local_nodes);
@@ -153,7 +167,10 @@ impl Plan {
             program: PathBuf::new(),
             credentials: (setup.addr.as_ref())
                 .map_or_else(Credentials::default, |_| setup.credentials.clone()),
-            remote: (setup.addr.clone()).zip(settings.map(|settings| settings.name.clone())),
+            remote: (setup.addr.clone().zip(settings)).map(|(addresses, settings)| Remote {
+                addresses,
+                name: settings.name.clone(),
+            }),
             protocol: Protocol::default(),
             reads: Reads::default(),
             shards,
@@ -204,6 +221,11 @@ impl Plan {
         let busy_shards = usize::from(self.shards).min(self.clients);
         busy_shards.min(DEFAULT_SHARDS_MAX)
             * SATURATING_CALLS.min(SATURATING_BYTES / self.size_bytes)
+    }
+
+    /// The most calls that a fixed rate may leave unanswered, for the sake of the clients' memory.
+    pub fn backlog_calls_max(&self) -> usize {
+        IN_FLIGHT_BYTES_MAX / self.size_bytes.max(CALL_BYTES_MIN)
     }
 
     /// The clients that one of so many generator threads drives.

@@ -16,7 +16,7 @@ use crate::analysis::Reading;
 use crate::control::{Control, PATIENCE};
 use crate::experiment::Series;
 use crate::load::Caller;
-use crate::plan::Plan;
+use crate::plan::{Plan, Remote};
 use crate::workload::{self, Content, Post, Way};
 use crate::{placement, signals};
 
@@ -51,13 +51,9 @@ pub fn discover(addresses: &str, credentials: &Credentials) -> Result<ClusterSet
 
 impl Rota {
     pub fn start(plan: &Plan, dir: &Path) -> Result<Self> {
-        if let Some((addresses, _)) = &plan.remote {
-            return Self::new(
-                plan,
-                addresses.clone(),
-                discover(addresses, &plan.credentials)?,
-                None,
-            );
+        if let Some(Remote { addresses, .. }) = &plan.remote {
+            let settings = discover(addresses, &plan.credentials)?;
+            return Self::new(plan, addresses.clone(), settings, None);
         }
         for _ in 0..STARTS_MAX {
             let options = options(plan, dir)?;

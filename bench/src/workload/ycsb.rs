@@ -45,9 +45,15 @@ struct Ledger {
     client: usize,
     clients: usize,
     keys: Vec<String>,
-    /// For each key, the last version sent and the last acknowledged. The first is 1.
-    versions: Vec<(u64, u64)>,
+    versions: Vec<Versions>,
     content: Content,
+}
+
+/// The last versions of one key. The first is 1.
+#[derive(Clone, Copy, Default)]
+struct Versions {
+    sent: u64,
+    acknowledged: u64,
 }
 
 impl Ycsb {
@@ -67,7 +73,7 @@ impl Ycsb {
                 client: post.client,
                 clients: plan.clients,
                 keys: [vec![post.hot_key], keys::names(&post.name, plan.keys)].concat(),
-                versions: vec![(0, 0); 1 + plan.keys],
+                versions: vec![Versions::default(); 1 + plan.keys],
                 content: post.content,
             },
             read_share: plan.read_share,
@@ -90,7 +96,10 @@ impl Caller for Ycsb {
             keys::pipeline(size_bytes, puts, |put| {
                 control.wait(put)?.context("cannot store the keys")
             })?;
-            ledger.versions.fill((1, 1));
+            ledger.versions.fill(Versions {
+                sent: 1,
+                acknowledged: 1,
+            });
         }
         Ok(())
     }
@@ -102,7 +111,8 @@ impl Caller for Ycsb {
                 true => HOT,
                 false => self.rng.usize(HOT + 1..ledger.keys.len()),
             };
-            let (name, (sent, acknowledged)) = (&ledger.keys[key], &mut ledger.versions[key]);
+            let (name, Versions { sent, acknowledged }) =
+                (&ledger.keys[key], &mut ledger.versions[key]);
             if self.rng.f64() < self.read_share {
                 let (client, flight) = &mut self.reads[usize::from(key != HOT)];
                 flight.extend(due, [(client.get(name), (key, *acknowledged))].into_iter());
@@ -120,7 +130,7 @@ impl Caller for Ycsb {
 
     fn collect(&mut self, cx: &mut Context<'_>, answers: &mut Vec<Answered>) -> Result<()> {
         let ledger = &mut self.ledger;
-        let acknowledge = |(), &(key, version): &Note| ledger.versions[key].1 = version;
+        let acknowledge = |(), &(key, version): &Note| ledger.versions[key].acknowledged = version;
         (self.writes.1.collect(cx, answers, acknowledge)).context("a put failed")?;
         for (_, flight) in &mut self.reads {
             let check = |value: Option<Bytes>, &(key, least): &Note| {
@@ -140,15 +150,15 @@ impl Caller for Ycsb {
         let (reader, ledger) = (self.way_back.connect()?, &mut self.ledger);
         let hot = control.wait(reader.get(&ledger.keys[HOT]))?;
         let hot = hot.context("cannot read the hot key back")?;
-        ledger.check(HOT, ledger.versions[HOT].1, hot.as_deref())?;
+        ledger.check(HOT, ledger.versions[HOT].acknowledged, hot.as_deref())?;
         let own = ledger
             .keys
             .iter()
             .zip(&ledger.versions)
             .enumerate()
             .skip(HOT + 1);
-        let written = own.filter(|(_, (_, (sent, _)))| *sent > 0);
-        let expected = written.map(|(key, (name, (sent, _)))| (name, index(key, *sent)));
+        let written = own.filter(|(_, (_, last))| last.sent > 0);
+        let expected = written.map(|(key, (name, last))| (name, index(key, last.sent)));
         let count = keys::read_back(expected, &mut ledger.content, control, |key| {
             reader.get(key)
         })?;
@@ -174,7 +184,7 @@ impl Ledger {
             None => "is absent".to_owned(),
             Some(Some((client, index))) if (index >> VERSION_BITS) as usize == key => {
                 let newer = index.wrapping_sub(least) & VERSION_MASK;
-                if client == self.client && newer <= self.versions[key].0 - least {
+                if client == self.client && newer <= self.versions[key].sent - least {
                     return Ok(());
                 }
                 if client != self.client && client < self.clients && key == HOT {
@@ -201,7 +211,13 @@ mod tests {
             client: 1,
             clients: 3,
             keys: keys::names("t", 3),
-            versions: vec![(7, 6); 3],
+            versions: vec![
+                Versions {
+                    sent: 7,
+                    acknowledged: 6
+                };
+                3
+            ],
             content: Content::new(9, 1, 16),
         };
         let value = |client, key, version| {
