@@ -230,6 +230,8 @@ fn latencies(figure: &str, kind: Kind, curves: &[Curve]) -> Vec<Block> {
 
 #[cfg(test)]
 mod tests {
+    use clap::Parser;
+
     use super::*;
     use crate::args::Args;
     use crate::machine::Machine;
@@ -238,7 +240,7 @@ mod tests {
 
     #[test]
     fn the_runs_of_ratios_only_give_all_four_from_their_peaks() {
-        let args = Args::from_words(["rota-bench", "paper", "--ratios-only"].map(Into::into));
+        let args = Args::try_parse_from(["rota-bench", "paper", "--ratios-only"]);
         let series = suite::series(&args.unwrap(), &Machine::inspect(None).unwrap()).unwrap();
         assert_eq!(series.len(), 2 * RATIOS.len());
         let mut reports = Vec::new();

@@ -1,13 +1,16 @@
 use std::collections::BTreeSet;
 
+use clap::Parser;
+
 use super::*;
 use crate::args::Args;
 use crate::suite;
 
 /// The first plan that `rota-bench run` makes of `flags` on a machine with so many cores.
+/// It reads no `ROTA_*` variable, which could name a real cluster.
 pub fn plan(cores: usize, flags: &str) -> Plan {
     let words = ["rota-bench", "run"].into_iter();
-    let args = Args::from_words(words.chain(flags.split_whitespace()).map(Into::into)).unwrap();
+    let args = Args::try_parse_from(words.chain(flags.split_whitespace())).unwrap();
     let machine = Machine {
         cores: (0..cores).collect(),
         parallelism: cores,

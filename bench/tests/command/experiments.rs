@@ -70,7 +70,7 @@ fn the_peers_that_are_installed_take_the_same_load_and_verify() {
         let flags = format!(
             "compare --workload {workload} --size 100 --in-flight 12 --duration 200ms --json"
         );
-        let results = Bench::beside(&flags, &[("PATH", &path)]).json();
+        let results = Bench::start_with(&flags, &[("PATH", &path)]).json();
         assert_eq!(each(&results["runs"], "system"), expected);
         for run in list(&results["runs"]) {
             assert!(
@@ -96,7 +96,7 @@ fn a_comparison_that_cannot_be_made_is_refused_with_the_cure() {
         ("--bandwidth 100mbit", "cannot impose --bandwidth"),
         ("--workload ycsb", "append or put"),
     ] {
-        let error = Bench::beside(&format!("compare {flags}"), &[]).error();
+        let error = Bench::start(&format!("compare {flags}")).error();
         assert!(error.contains(cure), "{flags}: {error}");
     }
 }
@@ -104,7 +104,7 @@ fn a_comparison_that_cannot_be_made_is_refused_with_the_cure() {
 #[test]
 fn the_papers_latencies_are_those_of_its_regions() {
     let flags = "paper --figures 10c --region-clients 1 --duration 600ms --warm-up 0 --json";
-    let results = Bench::beside(flags, &[]).json();
+    let results = Bench::start(flags).json();
     // Node 1's round trip to the second nearest of the others.
     let least_ms = [
         ("Oregon", 61),

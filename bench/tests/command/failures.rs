@@ -11,7 +11,7 @@ use crate::support::{Bench, PATIENCE};
 
 #[test]
 fn a_record_that_no_client_of_the_run_wrote_fails_it() {
-    let mut bench = Bench::start("run --shards 1 --in-flight 3 --duration 2 --json");
+    let mut bench = Bench::start("run --in-flight 3 --duration 2 --json");
     bench.await_nodes();
     // The run is held still, so that it cannot end before the stray record is in its stream.
     kill_process(bench.pid(), Signal::STOP).unwrap();
@@ -102,9 +102,9 @@ fn bad_flags_are_refused_with_the_reason() {
         ("--shards 0", "1..=256"),
         ("--size 0", "1 B to 4 MiB"),
         ("--size 5MiB", "1 B to 4 MiB"),
-        ("--size lots", "--size"),
+        ("--size lots", "a size such as"),
         ("--duration 0", "10 ms to 24 hours"),
-        ("--in-flight 0", "--in-flight"),
+        ("--in-flight 0", "from 1 to"),
         ("--size 4MiB --in-flight 1000", "--in-flight 64 or less"),
         ("--clients 0", "1..=256"),
         ("--kill 4", "they are 1, 2, 3"),

@@ -7,10 +7,11 @@ use rota_engine::local::{Launcher, LocalCluster, LocalOptions};
 use rota_wire::{Client, NodeId, Offset, ShardId};
 use serde_json::Value;
 
-use crate::support::{Bench, PATIENCE, PROGRAM, list, number, scratch};
+use crate::support::{Bench, PATIENCE, PROGRAM, list, number, scratch, skip, take_turn};
 
 #[test]
 fn two_hosts_load_it_together_and_leave_the_users_data_alone() {
+    let _turn = take_turn();
     let (dir, mut launcher) = (scratch(), Launcher::new(PROGRAM));
     launcher.leading_args.push("__rota".into());
     let mut options = LocalOptions::new(launcher, dir.path());
@@ -45,7 +46,7 @@ fn two_hosts_load_it_together_and_leave_the_users_data_alone() {
         ("--protocol raft", "--protocol mencius"),
         ("--kill 1", "cannot reach"),
     ] {
-        let error = Bench::beside(&format!("{addr} {flags}"), &[]).error();
+        let error = Bench::beside(&format!("{addr} {flags}")).error();
         assert!(error.contains(reason), "{flags}: {error}");
     }
 
@@ -54,15 +55,11 @@ fn two_hosts_load_it_together_and_leave_the_users_data_alone() {
         "{addr} --workload ycsb --keys 600 --rate 100 --start-at @{start} --duration 2 --json"
     );
     let hosts = [(); 2]
-        .map(|()| Bench::beside(&flags, &[]))
+        .map(|()| Bench::beside(&flags))
         .map(Bench::verified_report);
     assert_eq!(memory(), memory_before);
     assert_eq!(user.get("bhot").wait().unwrap().unwrap(), "mine");
-    Bench::beside(
-        &format!("{addr} --in-flight 6 --duration 100ms --json"),
-        &[],
-    )
-    .verified_report();
+    Bench::beside(&format!("{addr} --in-flight 6 --duration 100ms --json")).verified_report();
     assert_eq!(
         user.describe("b0.0").wait().unwrap().unwrap().end,
         Offset(1)
@@ -74,7 +71,7 @@ fn two_hosts_load_it_together_and_leave_the_users_data_alone() {
         fs::write(&file, hosts[host].to_string()).unwrap();
         file.display().to_string()
     });
-    let output = Bench::beside(&format!("merge --json {}", files.join(" ")), &[]).finish();
+    let output = Bench::beside(&format!("merge --json {}", files.join(" "))).finish();
     let apart = |field| (number(&hosts[0][field]) - number(&hosts[1][field])).abs();
     if !output.status.success() {
         // A machine that is busy enough can hold one of them up.
@@ -82,7 +79,8 @@ fn two_hosts_load_it_together_and_leave_the_users_data_alone() {
             apart("started_unix_seconds") + apart("duration_seconds") > 0.2,
             "{output:?}"
         );
-        return assert!(String::from_utf8_lossy(&output.stderr).contains("shares only"));
+        assert!(String::from_utf8_lossy(&output.stderr).contains("shares only"));
+        return skip("adding up two hosts, since this machine held one of them up");
     }
     let sum: Value = serde_json::from_slice(&output.stdout).unwrap();
     let each_rate = hosts.iter().map(|host| number(&host["ops_per_sec"]));

@@ -2,14 +2,14 @@
 //!
 //! Each is so tight that it is the limit even on a machine that is busy with other work.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
 use rustix::process::{Signal, kill_process};
 use serde_json::{Value, json};
 
-use crate::support::{Bench, list, number, scratch, skip};
+use crate::support::{Bench, PATIENCE, list, number, scratch, skip};
 
 #[track_caller]
 fn assert_verdict(report: &Value, limit: &str, node: Value, start: &str) {
@@ -79,7 +79,9 @@ fn at_a_fixed_rate_a_stall_shows_in_every_call_that_was_due() {
     let mut bench = Bench::start("run --rate 500 --duration 1.5 --json");
     bench.await_load();
     // Three calls in four fall due while the process stands still, and are made when it goes on.
+    let start = Instant::now();
     while !bench.has_exited() {
+        assert!(start.elapsed() < PATIENCE, "the run does not end");
         for (signal, ms) in [(Signal::STOP, 300), (Signal::CONT, 100)] {
             kill_process(bench.pid(), signal).unwrap();
             thread::sleep(Duration::from_millis(ms));

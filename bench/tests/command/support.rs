@@ -31,17 +31,20 @@ impl Bench {
         Self::start_with(flags, &[])
     }
 
+    /// Clusters have one shard unless the flags say otherwise, however many cores there are.
     pub fn start_with(flags: &str, environment: &[(&str, &str)]) -> Self {
-        // Each run takes all the cores that it can get, and hundreds of megabytes of disk.
-        static TURN: Mutex<()> = Mutex::new(());
-        let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut bench = Self::beside(flags, environment);
+        let turn = take_turn();
+        let mut bench = Self::spawn(flags, &[&[("ROTA_SHARDS", "1")], environment].concat());
         bench._turn = Some(turn);
         bench
     }
 
-    /// Starts at once, whatever else runs.
-    pub fn beside(flags: &str, environment: &[(&str, &str)]) -> Self {
+    /// Starts at once, for a test that has taken its turn itself.
+    pub fn beside(flags: &str) -> Self {
+        Self::spawn(flags, &[])
+    }
+
+    fn spawn(flags: &str, environment: &[(&str, &str)]) -> Self {
         let data_dir = scratch();
         let stdout = tempfile::tempfile().unwrap();
         let child = Command::new(PROGRAM)
@@ -157,6 +160,13 @@ impl Drop for Bench {
             let _ = child.wait();
         }
     }
+}
+
+/// Waits until no other test runs nodes. Each run takes all the cores that it can get, hundreds of
+/// megabytes of disk, and some of the locked memory that all of a user's processes share.
+pub fn take_turn() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub fn number(value: &Value) -> f64 {
