@@ -1,8 +1,12 @@
-//! Rota's simulator and scripted scenarios.
+//! What Rota is tested with.
 //!
-//! Both run the real shard and recovery code on simulated disks, in one thread and on a simulated
-//! clock. A [`world::World`] holds the nodes and clients and checks them at every step. What happens
-//! next is chosen by a seed in [`simulation`], and line by line in [`script`].
+//! The simulator and the scenarios run the real shard and recovery code on simulated disks, in one
+//! thread and on a simulated clock. A [`world::World`] holds the nodes and clients and checks them
+//! at every step. What happens next is chosen by a seed in [`simulation`], and line by line in
+//! [`script`].
+//!
+//! [`model`] takes the consensus code alone through every order of a few events. It and the world
+//! can both have [`refinement`] check each step against Paxos.
 //!
 //! [`faults`] and [`soak`] run real nodes as processes, with the tools of [`rig`].
 

@@ -5,9 +5,10 @@ use std::time::Duration;
 use allocation_counter::measure;
 use rota_engine::local::ReservedPort;
 use rota_engine::shard::{ClientId, Now, Output, Shard, ShardConfig};
-use rota_storage::{Disk, LogConfig, MemoryDisk, Recovery};
+use rota_storage::{Disk, MemoryDisk, Recovery};
+use rota_tests::world;
 use rota_wire::protocol::*;
-use rota_wire::{Client, ClusterSettings, Member, NodeId, Protocol, ShardId};
+use rota_wire::{Client, NodeId, Offset, Protocol, Reads, ShardId};
 
 /// Three replicas, between which every message goes by way of its bytes.
 struct Replicas {
@@ -23,25 +24,13 @@ fn through_a_socket<M: Message>(message: &M) -> M {
 
 impl Replicas {
     fn new(protocol: Protocol) -> Self {
-        let members = (1..=3).map(|id| Member::new(NodeId(id), format!("node-{id}:1")));
-        let mut settings = ClusterSettings::new("counted", members.collect(), 1).unwrap();
-        settings.protocol = protocol;
-        let (now, shard) = (Now::default(), ShardId(0));
+        let settings = world::settings(3, protocol, Reads::default()).unwrap();
+        let now = Now::default();
         let start = |id| {
-            let (node, seed) = (NodeId(id), id.into());
-            let log = LogConfig {
-                cluster: ClusterId::of("counted"),
-                node,
-                shard,
-                segment_bytes: 16 << 20,
-                seed,
-                label: "disk".into(),
-            };
-            let mut disk = MemoryDisk::new(seed);
-            rota_storage::format(&mut disk, &log).unwrap();
-            let config = ShardConfig::new(settings.clone(), node, shard, seed);
-            let mut shard =
-                Shard::recover(config, Recovery::start(&mut disk, log).unwrap(), now).unwrap();
+            let config = ShardConfig::new(settings.clone(), NodeId(id), ShardId(0), id.into());
+            let (mut disk, log) = world::new_disk(&config, 16 << 20).unwrap();
+            let recovery = Recovery::start(&mut disk, log).unwrap();
+            let mut shard = Shard::recover(config, recovery, now).unwrap();
             (1..=3).for_each(|peer| shard.handle_peer_connected(now, NodeId(peer)));
             (shard, disk)
         };
@@ -136,8 +125,12 @@ fn allocations(protocol: Protocol, appends: usize, records: usize) -> u64 {
             sequence,
             answered: sequence,
         }));
-        assert!(
-            matches!(verdict, Verdict::Applied(outcomes) if matches!(outcomes[0], Outcome::Appended(first) if first.0 == sequence * records as u64))
+        let Verdict::Applied(outcomes) = verdict else {
+            panic!("{verdict:?}");
+        };
+        assert_eq!(
+            outcomes[0],
+            Outcome::Appended(Offset(sequence * records as u64))
         );
     }
     replicas.allocations

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use rota_engine::shard::{ClientId, Now, Output, Shard, ShardConfig};
-use rota_storage::{Disk, LogConfig, MemoryDisk, Recovery};
+use rota_storage::{Disk, Recovery};
+use rota_tests::world;
 use rota_wire::protocol::*;
-use rota_wire::{ClusterSettings, Member, NodeId, Offset, Protocol, Reads, ShardId};
+use rota_wire::{NodeId, Offset, Protocol, Reads, ShardId};
 
 /// Draws fields near the replica's own state, where they get past its first checks, or at the limits.
 struct Nonsense<'a> {
@@ -264,29 +265,13 @@ impl Nonsense<'_> {
 
 /// Returns how many slots the replica was talked into applying.
 fn pester(protocol: Protocol, reads: Reads, seed: u64) -> u64 {
-    let members = (1..=3).map(|id| Member::new(NodeId(id), format!("node-{id}:1")));
-    let mut settings = ClusterSettings::new("pestered", members.collect(), 1).unwrap();
-    (settings.protocol, settings.reads) = (protocol, reads);
-    let (node, shard, segment_bytes) = (NodeId(1), ShardId(0), 1 << 20);
-    let log = LogConfig {
-        cluster: ClusterId::of("pestered"),
-        node,
-        shard,
-        segment_bytes,
-        seed,
-        label: "disk".into(),
-    };
-    let mut config = ShardConfig::new(settings, node, shard, seed);
-    (
-        config.tuning.cache_bytes,
-        config.tuning.chunk_bytes,
-        config.tuning.reserve_rounds,
-    ) = (600, 300, 4);
-    let (mut disk, mut rng, mut now) =
-        (MemoryDisk::new(seed), Rng::with_seed(seed), Now::default());
-    rota_storage::format(&mut disk, &log).unwrap();
-
-    config.tuning.snapshot_bytes = 64 << 10;
+    let (node, settings) = (NodeId(1), world::settings(3, protocol, reads).unwrap());
+    let mut config = ShardConfig::new(settings, node, ShardId(0), seed);
+    let tuning = &mut config.tuning;
+    (tuning.cache_bytes, tuning.chunk_bytes) = (600, 300);
+    (tuning.reserve_rounds, tuning.snapshot_bytes) = (4, 64 << 10);
+    let (mut disk, log) = world::new_disk(&config, 1 << 20).unwrap();
+    let (mut rng, mut now) = (Rng::with_seed(seed), Now::default());
     let (mut applied, mut nonce) = (0, 0);
     for _life in 0..3 {
         let recovery = Recovery::start(&mut disk, log.clone()).unwrap();

@@ -126,7 +126,7 @@ fn print(reports: &[(String, Report)]) {
         .into_iter()
         .map(|(name, tally)| tally_row(name, tally));
     println!("{}", rig::table(&header("load", &[]), loads));
-    let faults = (faults.into_iter()).map(|(name, count)| vec![name.to_owned(), count.to_string()]);
+    let faults = (faults.into_iter()).map(|(name, count)| rig::row(name, [count]));
     println!("{}", rig::table(&["fault", "times"], faults));
 }
 
@@ -138,6 +138,5 @@ fn tally_row(name: &str, tally: Tally) -> Vec<String> {
         tally.refused,
         tally.read,
     ];
-    let figures = figures.into_iter().map(|figure| figure.to_string());
-    [name.to_owned()].into_iter().chain(figures).collect()
+    rig::row(name, figures)
 }

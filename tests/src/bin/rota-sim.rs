@@ -11,6 +11,7 @@ use std::{panic, thread};
 
 use anyhow::{Result, anyhow, ensure};
 use clap::Parser;
+use rota_tests::rig;
 use rota_tests::simulation::{self, Plan, Report};
 
 /// Even `--keep-going` stops at this many failures, since a panic may keep its thread and its memory.
@@ -57,26 +58,36 @@ impl Totals {
     }
 
     fn print(&self) {
-        println!(
-            "protocol               seeds       calls      faults   elections   snapshots      damage  Paxos steps"
-        );
+        let header = [
+            "protocol",
+            "seeds",
+            "calls",
+            "faults",
+            "elections",
+            "snapshots",
+            "damage",
+            "Paxos steps",
+        ];
         let row = |name: &str, seeds: u64, sum: Report| {
-            println!(
-                "{name:<18} {seeds:>9} {:>11} {:>11} {:>11} {:>11} {:>11} {:>12}",
-                sum.calls,
-                sum.faults,
+            let figures = [
+                seeds,
+                sum.calls as u64,
+                sum.faults as u64,
                 sum.elections,
                 sum.snapshots_installed,
                 sum.damage_found,
-                sum.paxos_steps
-            );
+                sum.paxos_steps,
+            ];
+            rig::row(name, figures)
         };
+        let mut rows = Vec::new();
         let mut all = Report::default();
         for (protocol, &(seeds, sum)) in &self.by_protocol {
-            row(protocol, seeds, sum);
+            rows.push(row(protocol, seeds, sum));
             all += sum;
         }
-        row("all", self.passed(), all);
+        rows.push(row("all", self.passed(), all));
+        println!("{}", rig::table(&header, rows));
     }
 }
 

@@ -89,7 +89,7 @@ fn split(stage: &mut Stage, nodes: &[NodeId]) -> Result<()> {
     Ok(())
 }
 
-/// Makes one node deaf, or dumb.
+/// Makes one node deaf, or mute.
 fn cut_one_way(stage: &mut Stage, nodes: &[NodeId]) -> Result<()> {
     let (one, rest) = nodes.split_at(1);
     match stage.rng.bool() {

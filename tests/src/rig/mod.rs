@@ -85,6 +85,12 @@ pub fn table<H: ToString>(header: &[H], rows: impl IntoIterator<Item = Vec<Strin
     table.to_string()
 }
 
+/// A row of a [`table`].
+pub fn row(name: &str, figures: impl IntoIterator<Item = u64>) -> Vec<String> {
+    let figures = figures.into_iter().map(|figure| figure.to_string());
+    [name.to_owned()].into_iter().chain(figures).collect()
+}
+
 /// Lets this process open as many descriptors as it may, and fails unless `wanted` are among them.
 pub fn allow_descriptors(wanted: u64) -> Result<()> {
     let maximum = getrlimit(Resource::Nofile).maximum;

@@ -7,7 +7,7 @@
 //! | line | what it does |
 //! | --- | --- |
 //! | `cluster nodes=3 protocol=P reads=R` | starts a cluster, elects its leaders and opens a client's session at each node. It takes `chunk=`, `cache=`, `window=`, `segment=` and `snapshot=` in bytes, `seed=`, `reserve=` in rounds (100 unless given), `adaptive=true` for idle owners that skip ahead, late ones that lose their turns and slower heartbeats at rest, `drift=true` for slow clocks on odd nodes and fast ones on even nodes, and `refinement=true` to check every step against Paxos |
-//! | `append node=N STREAM "a" "b"`, `put node=N KEY "v"`, `get node=N KEY`, `read node=N STREAM`, `trim node=N STREAM 5`, `retain node=N STREAM bytes=B` or `age=MS` | a call through node N, by that node's client or by `client=C`, which moves there and resends. Its reply is printed when it comes. `size=` pads each record with spaces |
+//! | `append node=N STREAM "a" "b"`, `put node=N KEY "v"`, `get node=N KEY`, `read node=N STREAM from=0`, `trim node=N STREAM 5`, `retain node=N STREAM bytes=B` or `age=MS` | a call through node N, by that node's client or by `client=C`, which moves there and resends. Its reply is printed when it comes. `size=` pads each record with spaces |
 //! | `connect client=C node=N`, `disconnect client=C` | moves a client, or hangs up so that no node resends for it |
 //! | `deliver F`, `drop F` | delivers or loses the messages now in flight, or the oldest `count=` of them |
 //! | `reverse F` | makes such messages overtake one another |

@@ -13,7 +13,7 @@ use rota_wire::protocol::{MemberChange, Motion};
 use rota_wire::{Member, Membership, NodeId};
 
 use super::plan::{Plan, up_to};
-use crate::world::World;
+use crate::world::{World, member};
 
 #[derive(Clone, Copy, Debug)]
 enum Goal {
@@ -119,9 +119,7 @@ impl Operator {
             self.goal = self.choose(world, rng);
         }
         let change = match self.goal {
-            Some(Goal::Add(id)) if !self.membership.is_joining(id) => {
-                MemberChange::Add(Member::new(id, format!("node-{id}:1")))
-            }
+            Some(Goal::Add(id)) if !self.membership.is_joining(id) => MemberChange::Add(member(id)),
             Some(Goal::Remove(id)) if !self.membership.removed.contains(&id) => {
                 MemberChange::Remove(id)
             }

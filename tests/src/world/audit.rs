@@ -26,8 +26,9 @@ pub struct Audit {
     applied: Vec<Applied>,
     /// The furthest that any replica has got.
     frontier: (Epoch, Slot),
-    /// The first hash that was reported after so many slots, and whether a state was made to differ.
+    /// The first hash that was reported after so many slots.
     hashes: BTreeMap<u64, u64>,
+    /// Whether a state was made to differ.
     pub altered: bool,
     promised: BTreeMap<(NodeId, Epoch, LaneId), Promised>,
     /// The latest epoch in which each node has voted or acknowledged.

@@ -3,9 +3,12 @@
 
 mod audit;
 mod client;
+mod clocks;
+mod connections;
 mod history;
 mod machines;
 mod node;
+mod object;
 mod recorder;
 
 use std::collections::BTreeSet;
@@ -23,7 +26,7 @@ use self::audit::Audit;
 pub use self::client::Client;
 pub use self::history::{Action, Call, History, Reply, Text};
 pub use self::machines::Tally;
-pub use self::node::Node;
+pub use self::node::{Node, new_disk};
 use crate::refinement::Refinement;
 
 /// What kind of cluster to make.
@@ -103,18 +106,14 @@ impl World {
     /// Formats the disks and starts the nodes.
     pub fn new(setup: Setup) -> Result<Self> {
         let ids = || (1..=setup.nodes).map(NodeId);
-        let members = ids()
-            .map(|id| Member::new(id, format!("node-{id}:1")))
-            .collect();
-        let mut settings = ClusterSettings::new("simulated", members, 1)?;
-        setup.protocol.check_reads(setup.reads)?;
-        (settings.protocol, settings.reads) = (setup.protocol, setup.reads);
+        let settings = settings(setup.nodes, setup.protocol, setup.reads)?;
         let mut rng = fastrand::Rng::with_seed(setup.seed);
         let node = |id| {
             let mut config = ShardConfig::new(settings.clone(), id, ShardId(0), rng.u64(..));
             config.tuning = setup.tuning;
             Node::format(config, setup.segment_bytes)
         };
+        let checked_lanes = if setup.refinement { setup.nodes } else { 0 };
         let mut world = Self {
             now: Duration::ZERO,
             sent: Vec::new(),
@@ -124,14 +123,7 @@ impl World {
             scrapped: 0,
             setup,
             audit: Audit::default(),
-            refinements: vec![
-                Refinement::new(setup.nodes);
-                if setup.refinement {
-                    setup.nodes.into()
-                } else {
-                    0
-                }
-            ],
+            refinements: vec![Refinement::new(setup.nodes); checked_lanes.into()],
             paxos_steps: 0,
             encodes: true,
             tally: Tally::default(),
@@ -170,38 +162,6 @@ impl World {
     pub fn lanes_led(&self, id: NodeId) -> usize {
         self.shard(id)
             .map_or(0, |shard| shard.lanes().filter(|lane| lane.leads).count())
-    }
-
-    /// Sets a node's wall clock to so long after the simulated time.
-    pub fn set_wall_clock(&mut self, id: NodeId, lead: Duration) {
-        self.nodes[place(id)].wall_clock_ms = lead.as_millis() as u64;
-    }
-
-    /// A node's clocks. The wall clocks disagree by seconds.
-    pub fn clock(&self, id: NodeId) -> Now {
-        let unix_ms = self.now.as_millis() as u64 + self.node(id).wall_clock_ms;
-        let nanos = self.now.as_nanos() as u64 * self.rate_percent(id) / 100;
-        Now {
-            monotonic: Duration::from_nanos(nanos),
-            unix_ms,
-        }
-    }
-
-    /// The simulated time at which a running node wants its next step.
-    pub fn next_wake(&self, id: NodeId) -> Option<Duration> {
-        let wake = self.shard(id)?.next_wake().as_nanos() as u64;
-        let nanos = wake.saturating_mul(100).div_ceil(self.rate_percent(id));
-        Some(Duration::from_nanos(nanos))
-    }
-
-    /// With drift, odd nodes' clocks are slow and even nodes' fast.
-    fn rate_percent(&self, id: NodeId) -> u64 {
-        let drift = u64::from(Tuning::DRIFT_PERCENT_MAX);
-        match (self.setup.drift, id.0 % 2) {
-            (false, _) => 100,
-            (true, 1) => 100 - drift,
-            (true, _) => 100 + drift,
-        }
     }
 
     /// Runs `action` on a node's replica, if it is running. A [`Self::step`] should follow.
@@ -343,9 +303,8 @@ impl World {
                 Ok(Some(to))
             }
             Packet::Request(to, connection, batch) => {
-                if let Some(_) = self
-                    .client_on(to, connection)
-                    .filter(|_| !self.closed.contains(&connection))
+                if self.client_on(to, connection).is_some()
+                    && !self.closed.contains(&connection)
                     && let Request::Batch(batch) = self.carry(Request::Batch(batch))?
                 {
                     self.with_shard(to, |shard, now| shard.handle_batch(now, connection, batch));
@@ -361,37 +320,6 @@ impl World {
                 Ok(None)
             }
         }
-    }
-
-    /// A new client, not yet connected.
-    pub fn add_client(&mut self) -> usize {
-        self.clients.push(Client::new(self.rng.u64(..)));
-        self.clients.len() - 1
-    }
-
-    /// Closes a client's connection, if it has one.
-    pub fn disconnect(&mut self, client: usize) {
-        if let Some((old, connection)) = self.clients[client].connection.take() {
-            self.with_shard(old, |shard, _| shard.handle_client_closed(connection));
-        }
-    }
-
-    /// Moves a client to `node`, if that is up, and resends all that has no reply.
-    pub fn connect(&mut self, client: usize, node: NodeId) {
-        self.disconnect(client);
-        if self.shard(node).is_some() {
-            self.connections += 1;
-            self.clients[client].connection = Some((node, ClientId(self.connections)));
-            self.send(client, self.clients[client].unanswered());
-        }
-    }
-
-    /// Makes a call, and returns its place in the history.
-    pub fn call(&mut self, client: usize, name: &str, action: Action) -> usize {
-        let place = self.history.call(client, name.into(), action);
-        let batch = self.clients[client].start(place, &self.history.calls()[place]);
-        self.send(client, batch);
-        place
     }
 
     fn carry<M: Message>(&self, message: M) -> Result<M> {
@@ -411,22 +339,20 @@ impl World {
         }
         Ok(())
     }
+}
 
-    fn client_on(&self, node: NodeId, connection: ClientId) -> Option<usize> {
-        self.clients
-            .iter()
-            .position(|client| client.connection == Some((node, connection)))
-    }
+/// A cluster of one shard, whose nodes have ids from 1.
+pub fn settings(nodes: u16, protocol: Protocol, reads: Reads) -> Result<ClusterSettings> {
+    let members = (1..=nodes).map(|id| member(NodeId(id)));
+    let mut settings = ClusterSettings::new("simulated", members.collect(), 1)?;
+    protocol.check_reads(reads)?;
+    (settings.protocol, settings.reads) = (protocol, reads);
+    Ok(settings)
+}
 
-    fn send(&mut self, client: usize, batches: impl IntoIterator<Item = Batch>) {
-        if let Some((node, connection)) = self.clients[client].connection {
-            self.sent.extend(
-                batches
-                    .into_iter()
-                    .map(|batch| Packet::Request(node, connection, batch)),
-            );
-        }
-    }
+/// A simulated node, with an address that nothing dials.
+pub fn member(id: NodeId) -> Member {
+    Member::new(id, format!("node-{id}:1"))
 }
 
 /// Where a node is among the nodes. The id 0 is nowhere.

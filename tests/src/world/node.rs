@@ -30,18 +30,24 @@ pub struct Node {
     pub log: LogConfig,
 }
 
+/// A replica's empty directory, and the settings of the log in it.
+pub fn new_disk(config: &ShardConfig, segment_bytes: u64) -> Result<(MemoryDisk, LogConfig)> {
+    let log = LogConfig {
+        cluster: ClusterId::of(&config.settings.name),
+        node: config.node,
+        shard: config.shard,
+        segment_bytes,
+        seed: config.seed,
+        label: format!("node-{}", config.node),
+    };
+    let mut disk = MemoryDisk::new(config.seed);
+    rota_storage::format(&mut disk, &log)?;
+    Ok((disk, log))
+}
+
 impl Node {
     pub(super) fn format(config: ShardConfig, segment_bytes: u64) -> Result<Self> {
-        let log = LogConfig {
-            cluster: ClusterId::of(&config.settings.name),
-            node: config.node,
-            shard: config.shard,
-            segment_bytes,
-            seed: config.seed,
-            label: format!("node-{}", config.node),
-        };
-        let mut disk = MemoryDisk::new(config.seed);
-        rota_storage::format(&mut disk, &log)?;
+        let (disk, log) = new_disk(&config, segment_bytes)?;
         Ok(Self {
             shard: None,
             stopped: None,

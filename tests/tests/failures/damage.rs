@@ -57,10 +57,7 @@ fn a_missing_segment_is_noticed() {
 fn a_damaged_snapshot_is_not_taken_for_no_snapshot() {
     with_a_damaged_majority(SMALL, "stop", |cluster| {
         let file = cluster.files(2, ".snapshot").pop().unwrap();
-        cluster
-            .world()
-            .damaged_disk(NodeId(2))
-            .flip_byte(&file, 4096 + 50);
+        cluster.damage_at(2, &file, 4096 + 50);
         file
     });
 }
@@ -74,10 +71,7 @@ fn a_node_deletes_nothing_until_it_is_repaired_however_often_it_restarts() {
             cluster.files(2, ""),
             cluster.files(2, ".snapshot").pop().unwrap(),
         );
-        cluster
-            .world()
-            .damaged_disk(NodeId(2))
-            .flip_byte(&snapshot, 4096);
+        cluster.damage_at(2, &snapshot, 4096);
         for _ in 0..3 {
             cluster.run("restart node=2; campaign node=2; wait 1000");
             assert!(cluster.status(2).repairing.unwrap().contains(&snapshot));
@@ -120,10 +114,7 @@ fn the_scrub_repairs_every_node_with_nobody_reading() {
         });
         cluster.run("stop node=1");
         if cluster.files(1, ".index").contains(&run) {
-            cluster
-                .world()
-                .damaged_disk(NodeId(1))
-                .flip_byte(&run, 4096 + 20);
+            cluster.damage_at(1, &run, 4096 + 20);
         }
         cluster.run("restart node=1; wait 1000; kill node=3");
         assert_eq!(cluster.read_all(1, "s").len(), 30);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::support::{Cluster, on_each};
+use crate::support::{Cluster, on_each};
 
 const OWNERS: &str = "protocol=mencius,paxos-mencius adaptive=true reserve=1048576";
 
@@ -23,10 +23,7 @@ fn slowest_write(cluster: &mut Cluster, seconds: u64) -> Duration {
 }
 
 fn has_its_turns(cluster: &mut Cluster, node: u16) -> bool {
-    cluster.status(node).lanes[usize::from(node) - 1]
-        .leader
-        .map(|leader| leader.0)
-        == Some(node)
+    cluster.has_its_turns(node, node)
 }
 
 #[test]

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use rota_tests::world::member;
+use rota_wire::NodeId;
 use rota_wire::protocol::{MemberChange, Motion};
-use rota_wire::{Member, NodeId};
 
 use crate::support::{Cluster, EVERY_MODE, SMALL, on_each, without_ending};
 
@@ -19,7 +20,7 @@ fn propose(cluster: &mut Cluster, through: u16, change: MemberChange) {
 }
 
 fn addition(id: u16) -> MemberChange {
-    MemberChange::Add(Member::new(NodeId(id), format!("node-{id}:1")))
+    MemberChange::Add(member(NodeId(id)))
 }
 
 fn voters(cluster: &mut Cluster, node: u16) -> Vec<u16> {
@@ -175,10 +176,7 @@ fn the_last_voter_stops_at_damage_that_would_throw_it_back_an_epoch() {
         [2, 3].into_iter().for_each(|node| remove(cluster, 1, node));
         cluster.run("append node=1 s after; await 1000; stop node=1");
         let file = cluster.files(1, ".snapshot").pop().unwrap();
-        cluster
-            .world()
-            .damaged_disk(NodeId(1))
-            .flip_byte(&file, 4096 + 50);
+        cluster.damage_at(1, &file, 4096 + 50);
         cluster.world().doom(NodeId(1));
         cluster.run("restart node=1");
         let reason = cluster.stopped(1).expect("it has stopped");

@@ -71,11 +71,7 @@ fn an_idle_or_dead_owner_stalls_the_log_once_at_the_most() {
             assert_eq!(cluster.world().now, began);
         }
         cluster.run("restart node=3");
-        cluster.until(10_000, "its turns", |cluster| {
-            cluster.status(1).lanes[2]
-                .leader
-                .is_some_and(|id| id.0 == 3)
-        });
+        cluster.until(10_000, "its turns", |cluster| cluster.has_its_turns(1, 3));
     });
 }
 
@@ -102,10 +98,6 @@ fn a_half_heard_value_has_one_outcome_although_its_revoker_dies() {
         cluster.run("resume node=3; restart node=4; await 10000");
         let records = cluster.read_all(5, "s");
         assert_eq!(records.iter().filter(|record| *record == "half").count(), 1);
-        cluster.until(20_000, "its turns", |cluster| {
-            cluster.status(1).lanes[2]
-                .leader
-                .is_some_and(|id| id.0 == 3)
-        });
+        cluster.until(20_000, "its turns", |cluster| cluster.has_its_turns(1, 3));
     });
 }

@@ -12,6 +12,14 @@ fn leave_behind(cluster: &mut Cluster) {
     cluster.run("put node=1 k v; await 5000; stop node=1,2; restart node=1,2");
 }
 
+/// Makes the snapshot longer by about a page for each.
+fn put_large_keys(cluster: &mut Cluster, count: usize) {
+    let value = "v".repeat(4000);
+    for key in 0..count {
+        cluster.run(&format!("put node=1 key{key} {value}; await 5000"));
+    }
+}
+
 /// Lets a node's held disk complete so many requests, and says whether it had as many.
 fn complete(cluster: &mut Cluster, node: u16, requests: usize) -> bool {
     for _ in 0..requests {
@@ -63,12 +71,7 @@ fn a_power_cut_after_any_request_of_an_install_or_the_checkpoint_after_it_loses_
 #[test]
 fn a_transfer_goes_on_where_a_broken_link_stopped_it() {
     on_each(&format!("{SMALL} chunk=1"), |cluster| {
-        for key in 0..8 {
-            cluster.run(&format!(
-                "put node=1 key{key} {}; await 5000",
-                "v".repeat(4000)
-            ));
-        }
+        put_large_keys(cluster, 8);
         leave_behind(cluster);
         cluster.run("hold to=3 kind=transfer; restart node=3; wait 400");
         for _ in 0..3 {
@@ -99,12 +102,7 @@ fn a_long_uncommitted_tail_does_not_cause_a_snapshot_loop() {
 #[test]
 fn a_transfer_that_outlasts_three_snapshots_ends_in_the_log() {
     on_each(&format!("{SMALL} chunk=1 reserve=1000000"), |cluster| {
-        for key in 0..4 {
-            cluster.run(&format!(
-                "put node=1 key{key} {}; await 5000",
-                "v".repeat(4000)
-            ));
-        }
+        put_large_keys(cluster, 4);
         leave_behind(cluster);
         cluster.append(1, "s", 1, 10);
         cluster.until(5000, "the first lane's owner", |cluster| {

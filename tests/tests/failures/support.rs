@@ -79,6 +79,11 @@ impl Cluster {
         names
     }
 
+    /// Whether `viewer` sees the lane of node `owner` led by that node.
+    pub fn has_its_turns(&mut self, viewer: u16, owner: u16) -> bool {
+        self.status(viewer).lanes[usize::from(owner) - 1].leader == Some(NodeId(owner))
+    }
+
     /// The sum of the terms of a node's lanes.
     pub fn elections(&mut self, node: u16) -> u64 {
         self.status(node)
@@ -138,6 +143,13 @@ impl Cluster {
         let (file, offset) = disk.find(text.as_bytes()).expect("the text is on the disk");
         disk.flip_byte(&file, offset);
         file
+    }
+
+    /// Flips one byte of one of a node's files.
+    pub fn damage_at(&mut self, node: u16, file: &str, offset: u64) {
+        self.world()
+            .damaged_disk(NodeId(node))
+            .flip_byte(file, offset);
     }
 
     /// All that a node has of a stream, once it can answer.

@@ -20,12 +20,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
         "mget k s t\ndel k t\nscan 0 match [a-z]* count 3\nkeys *\nflushall\ninfo\ncommand docs get\n",
         "incrbyfloat k 1.5e3\nexpire k 10 gt\nset k v xx get keepttl\nttl k\nxtrim s minid 2\n",
         "xread count 1 block 5 streams s t 0 $\nxreadgroup group g c noack streams s s 0 >\nxack s g 1-1\n",
-        "set k 2 ex 100
-",
-        "xadd t * name value
-",
-        "xread count 20 streams s 0
-",
+        "set k 2 ex 100\n",
+        "xadd t * name value\n",
+        "xread count 20 streams s 0\n",
     ];
     lines.map(Vec::from).into()
 }

@@ -3,11 +3,9 @@
 use std::fmt::Debug;
 
 use rota_engine::state::{Items, StateMachine, Store};
-use rota_wire::Offset;
 use rota_wire::limits::FRAME_BYTES_MAX;
 use rota_wire::protocol::*;
-use rota_wire::protocol::{Motion, Origin};
-use rota_wire::{ClusterSettings, Member, Membership, NodeId};
+use rota_wire::{ClusterSettings, Member, Membership, NodeId, Offset};
 
 use super::forgery::seal_frame;
 use super::replica::{reads, writes};

@@ -127,7 +127,7 @@ impl Specimens {
         self.note(Response::Topology(Box::new(Topology {
             node,
             membership: rota_wire::Membership::founding(&settings),
-            right: rota_wire::protocol::Right::Admin,
+            right: Right::Admin,
             settings: settings.clone(),
             client_addresses,
         })));
