@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use rota_wire::{Offset, Retention};
+use rota_wire::protocol::{ExportAsk, Exported, StreamId, Stretch};
+use rota_wire::{NodeId, Offset, Retention, ShardId};
 use serde_json::json;
 
 use crate::redis::Redis;
-use crate::support::{Fleet, Sandbox, random_bytes, read_all};
+use crate::support::{Fleet, Sandbox, eventually, random_bytes, read_all};
 
 fn redis(fleet: &Fleet<'_>, node: u16) -> Redis {
     Redis::dial(&fleet.ports(node)[0]).unwrap()
@@ -103,12 +104,11 @@ fn a_backup_is_of_one_moment_while_its_records_are_trimmed() {
     let (mut fleet, file) = (Fleet::new(&sandbox, "busy"), sandbox.path("backup"));
     fleet.found(1, "--shards 1");
     let (client, record) = (fleet.client(), random_bytes(1 << 20));
-    let (node, shard) = (rota_wire::NodeId(1), rota_wire::ShardId(0));
+    let (node, shard) = (NodeId(1), ShardId(0));
     (0..3).for_each(|_| _ = client.append("s", &record).wait().unwrap());
 
-    use rota_wire::protocol::{ExportAsk, Exported, StreamId, Stretch};
     let ask = |ask| client.export(node, shard, ask).wait().unwrap();
-    crate::support::eventually("the snapshot is ready", || {
+    eventually("the snapshot is ready", || {
         matches!(
             ask(ExportAsk::Begin { stale: false }),
             Exported::Snapshot { .. }
@@ -126,9 +126,10 @@ fn a_backup_is_of_one_moment_while_its_records_are_trimmed() {
         from: Offset(0),
         to: Offset(1),
     };
-    assert!(
-        matches!(ask(ExportAsk::Records(vec![first])), Exported::Records(parcels) if parcels[0].blob.bytes() == &record)
-    );
+    let Exported::Records(parcels) = ask(ExportAsk::Records(vec![first])) else {
+        panic!("the trimmed record is gone");
+    };
+    assert!(parcels[0].blob.bytes() == &record);
 }
 
 #[test]

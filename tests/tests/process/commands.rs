@@ -208,12 +208,11 @@ fn an_append_that_loses_its_quorum_accounts_for_every_line(mode: Mode) {
     });
     eventually("lines arrive", || read_all(&client, "s").len() > 20);
     // Suspended nodes keep their sockets, so the batch in flight is certain to have left.
-    let pids = cluster.running().into_iter().map(|node| cluster.pid(node));
-    let pids: Vec<_> = pids.flatten().collect();
-    pids.iter().for_each(|&pid| signal(pid, Signal::STOP));
+    let nodes = cluster.running();
+    nodes.iter().for_each(|&node| cluster.suspend(node));
     let report = append.exits(3, &["acknowledged", "unknown (line"]).json();
     feeder.join().unwrap();
-    pids.iter().for_each(|&pid| signal(pid, Signal::CONT));
+    nodes.iter().for_each(|&node| cluster.resume(node));
     cluster.wait_ready().unwrap();
 
     let [acknowledged, unknown] = ["count", "unknown"].map(|field| report[field].as_u64().unwrap());

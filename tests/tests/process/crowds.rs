@@ -10,7 +10,7 @@ use rota_wire::limits::NAME_BYTES_MAX;
 use rota_wire::protocol::{Command, Response};
 use rota_wire::{ErrorKind, NodeId, Offset, ShardId};
 
-use crate::support::{Mode, PATIENCE, Sandbox, client_of, eventually, random_bytes};
+use crate::support::{Mode, PATIENCE, Sandbox, client_of, eventually, log_of, random_bytes};
 
 const NODE: NodeId = NodeId(1);
 
@@ -55,7 +55,7 @@ fn readers_that_take_nothing_are_closed_and_others_are_served() {
     assert!(client.get("key").wait().unwrap().unwrap() == value);
     client.put("other", "value").wait().unwrap();
     assert_peak_below(&cluster, 160);
-    let log = std::fs::read_to_string(cluster.log_path(NODE).unwrap()).unwrap();
+    let log = log_of(&cluster, NODE);
     assert!(log.contains("does not read what is sent to it"), "{log}");
     cluster.stop().unwrap();
 }

@@ -47,9 +47,9 @@ fn a_suspended_node_is_passed_over_and_catches_up(mode: Mode) {
     let writers = Writers::start(&cluster);
     for node in cluster.running() {
         writers.make_progress();
-        signal(cluster.pid(node).unwrap(), Signal::STOP);
+        cluster.suspend(node);
         writers.make_progress();
-        signal(cluster.pid(node).unwrap(), Signal::CONT);
+        cluster.resume(node);
         cluster.wait_ready().unwrap();
     }
     writers.verify(&cluster);

@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use rota_wire::{ErrorKind, NodeId, ShardId};
-use rustix::process::Signal;
+use rota_wire::{ErrorKind, NodeId};
 
-use crate::support::{Mode, Sandbox, client_of, eventually, signal};
+use crate::support::{Mode, Sandbox, client_of, eventually, status_of};
 
 under_modes!(
     a_holder_that_wakes_up_alone_does_not_answer,
@@ -21,18 +20,15 @@ under_modes!(
 fn a_holder_that_wakes_up_alone_does_not_answer(mode: Mode) {
     let sandbox = Sandbox::new();
     let cluster = sandbox.cluster(mode, 3, 1);
-    let signal_all = |nodes: &[NodeId], which| {
-        nodes
-            .iter()
-            .for_each(|&node| signal(cluster.pid(node).unwrap(), which));
-    };
+    let suspend = |nodes: &[NodeId]| nodes.iter().for_each(|&node| cluster.suspend(node));
+    let resume = |nodes: &[NodeId]| nodes.iter().for_each(|&node| cluster.resume(node));
     let asker = client_of(&cluster, NodeId(1));
     asker.put("x", "old").wait().unwrap();
 
     // A node is known to hold a lease once it has answered with every other node stopped.
     let mut found = None;
     eventually("a node answers alone", || {
-        let status = asker.status(NodeId(1), ShardId(0)).wait().unwrap();
+        let status = status_of(&asker, NodeId(1));
         let Some(holder) = status.lanes[0].leader else {
             return false;
         };
@@ -43,12 +39,12 @@ fn a_holder_that_wakes_up_alone_does_not_answer(mode: Mode) {
             .collect();
         let reader = client_of(&cluster, holder);
         reader.get("x").wait().unwrap();
-        signal_all(&others, Signal::STOP);
+        suspend(&others);
         let alone = reader
             .with_timeout(Duration::from_millis(200))
             .get("x")
             .wait();
-        signal_all(&others, Signal::CONT);
+        resume(&others);
         found = Some((holder, others, reader));
         alone.is_ok_and(|value| value.unwrap() == "old")
     });
@@ -56,17 +52,17 @@ fn a_holder_that_wakes_up_alone_does_not_answer(mode: Mode) {
 
     let writer = client_of(&cluster, others[0]);
     writer.put("other", "opens the session").wait().unwrap();
-    signal_all(&[holder], Signal::STOP);
+    suspend(&[holder]);
     writer.put("x", "new").wait().unwrap();
-    signal_all(&others, Signal::STOP);
+    suspend(&others);
     let read = reader.with_timeout(Duration::from_millis(800)).get("x");
-    signal_all(&[holder], Signal::CONT);
+    resume(&[holder]);
     match read.wait() {
         Ok(value) => assert_eq!(value.unwrap(), "new"),
         Err(error) => assert_eq!(error.kind(), ErrorKind::Timeout),
     }
 
-    signal_all(&others, Signal::CONT);
+    resume(&others);
     assert_eq!(reader.get("x").wait().unwrap().unwrap(), "new");
     cluster.stop().unwrap();
 }

@@ -3,7 +3,8 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use rota_wire::{Client, Offset};
+use rota_wire::protocol::{MemberChange, Motion};
+use rota_wire::{Client, Member, NodeId, Offset};
 use serde_json::{Value, json};
 
 use crate::support::{Fleet, Mode, Sandbox, eventually, read_all};
@@ -144,11 +145,11 @@ fn a_change_outlasts_a_crash_of_every_node_and_holds_off_the_next() {
         .fails(&["has not been added"]);
 
     // Only the first shard has it when they die.
-    let member = rota_wire::Member::new(rota_wire::NodeId(4), fleet.ports(4)[1].clone());
-    let change = rota_wire::protocol::MemberChange::Add(member);
+    let member = Member::new(NodeId(4), fleet.ports(4)[1].clone());
+    let change = MemberChange::Add(member);
     fleet
         .client()
-        .move_members(rota_wire::protocol::Motion {
+        .move_members(Motion {
             change,
             after_changes: None,
         })
@@ -194,11 +195,7 @@ fn a_node_of_an_earlier_cluster_with_the_same_name_replaces_nothing() {
     let client = fleet.client();
     client.put("k", "new").wait().unwrap();
     fleet.start(4);
-    fleet
-        .running
-        .get_mut(&4)
-        .unwrap()
-        .says("is connected to node 1");
+    fleet.says(4, "is connected to node 1");
     std::thread::sleep(Duration::from_secs(1));
     assert_eq!(
         client.get("k").wait().unwrap().as_deref(),

@@ -1,17 +1,13 @@
 //! Metrics, health, readiness and logs.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::os::unix::net::UnixDatagram;
 use std::process::{Command, Stdio};
 
-use crate::support::{Fleet, PATIENCE, Sandbox, eventually};
+use crate::support::{Fleet, PATIENCE, Sandbox, dial, eventually, skip};
 
 fn request(fleet: &Fleet<'_>, node: u16, bytes: &str) -> (u16, String) {
-    let (mut socket, mut response) = (
-        TcpStream::connect(&fleet.ports(node)[2]).unwrap(),
-        String::new(),
-    );
+    let (mut socket, mut response) = (dial(&fleet.ports(node)[2]).unwrap(), String::new());
     socket.write_all(bytes.as_bytes()).unwrap();
     socket.read_to_string(&mut response).unwrap();
     (
@@ -66,10 +62,7 @@ fn a_node_says_whether_it_is_healthy_and_ready_and_how_it_does() {
     }
     match promtool_accepts(&metrics) {
         Some(accepted) => assert!(accepted && promtool_accepts("rota_x{ 1\n") == Some(false)),
-        None => drop(writeln!(
-            std::io::stderr(),
-            "skipped: checking the metrics needs promtool on PATH"
-        )),
+        None => skip("checking the metrics needs promtool on PATH"),
     }
     let refusals = [
         "GET /other HTTP/1.0\r\n\r\n",
@@ -156,11 +149,10 @@ fn systemd_accepts_the_unit() {
                 || String::from_utf8_lossy(&output.stderr).contains("rota.service"),
         )
     };
-    match complaints(unit) {
-        Some(any) => assert!(!any && complaints(&unit.replace("Type=", "Kind=")) == Some(true)),
-        None => drop(writeln!(
-            std::io::stderr(),
-            "skipped: checking the unit needs systemd-analyze on PATH"
-        )),
+    // Without privilege, or where systemd is installed and does not run, it may accept no unit.
+    if complaints("[Service]\nExecStart=/bin/true\n") != Some(false) {
+        return skip("checking the unit needs a systemd-analyze that works for this user");
     }
+    assert_eq!(complaints(unit), Some(false));
+    assert_eq!(complaints(&unit.replace("Type=", "Kind=")), Some(true));
 }

@@ -14,7 +14,9 @@ use rota_wire::protocol::{
 use rota_wire::{Client, ErrorKind, NodeId, ShardId};
 use rustix::process::Resource;
 
-use crate::support::{Mode, PATIENCE, Sandbox, client_of, eventually, random_bytes};
+use crate::support::{
+    Mode, PATIENCE, Sandbox, client_of, eventually, log_of, random_bytes, status_of,
+};
 
 /// A client's connection to shard 0, and the node's first response.
 fn connect(address: &str) -> (TcpStream, Response) {
@@ -48,7 +50,7 @@ fn without_a_quorum_many_writers_fill_only_the_intake_and_are_served_later() {
     cluster.kill(NodeId(3));
     let client = client_of(&cluster, NodeId(1));
     let peak_bytes = || {
-        let status = client.status(NodeId(1), ShardId(0)).wait().unwrap();
+        let status = status_of(&client, NodeId(1));
         status.process_peak_rss_bytes
     };
     let before = peak_bytes();
@@ -93,7 +95,7 @@ fn clients_that_stop_in_a_frame_lose_their_room_and_an_idle_one_stays() {
     idle.write_all(&Request::Status.to_frame().encode())
         .unwrap();
     assert!(matches!(receive(&idle), Response::Status(_)));
-    let log = std::fs::read_to_string(cluster.log_path(NodeId(1)).unwrap()).unwrap();
+    let log = log_of(&cluster, NodeId(1));
     assert!(log.contains("stopped in the middle of a request"), "{log}");
     cluster.stop().unwrap();
 }
@@ -157,7 +159,7 @@ fn gets_of_more_than_a_deadline_allows_end_one_by_one_and_hold_up_nothing() {
         right.count() > 0
     });
     assert_eq!(client.get("other").wait(), Ok(None));
-    let status = client.status(NodeId(1), ShardId(0)).wait().unwrap();
+    let status = status_of(&client, NodeId(1));
     assert!(status.sent_bytes < GETS * value.len() as u64 / 2);
     cluster.stop().unwrap();
 }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use rota_engine::local::{Launcher, LocalCluster, LocalOptions};
+use rota_engine::local::LocalCluster;
 use rota_wire::{ErrorKind, NodeId, Offset, Retention};
 use rustix::process::Signal;
 use serde_json::json;
@@ -35,10 +35,14 @@ fn offsets_outlast_a_full_trim_and_a_restart(mode: Mode) {
     let cluster = sandbox.cluster(mode, 3, 1);
     let rota = |args| sandbox.rota(args).at(&cluster);
     let retention = json!({ "size_bytes": 10u64 << 30, "age_ms": 7 * 86_400_000 });
-    assert_eq!(
-        rota(&["describe", "s"]).json(),
-        json!({ "stream": "s", "count": 0, "oldest_offset": 4, "next_offset": 4, "retention": retention })
-    );
+    let described = json!({
+        "stream": "s",
+        "count": 0,
+        "oldest_offset": 4,
+        "next_offset": 4,
+        "retention": retention,
+    });
+    assert_eq!(rota(&["describe", "s"]).json(), described);
     assert_eq!(rota(&["append", "s"]).input("e").json()["first_offset"], 4);
     for node in cluster.running() {
         let client = client_of(&cluster, node);
@@ -143,10 +147,8 @@ fn an_overtaken_follower_fails_and_prints_nothing_beyond_the_gap() {
 fn a_shard_at_its_limit_in_memory_refuses_what_would_grow_it() {
     let sandbox = Sandbox::new();
     let dir = sandbox.path("cluster");
-    let launcher = Launcher::new(env!("CARGO_BIN_EXE_rota-under-test"));
-    let mut options = LocalOptions::new(launcher, &dir);
-    (options.nodes, options.memory_bytes_max) = (1, 64 << 10);
-    options.serve_args = vec![vec!["--cores=none".into()]];
+    let mut options = sandbox.options(Mode::DEFAULT, 1, 1);
+    options.memory_bytes_max = 64 << 10;
     let mut cluster = LocalCluster::start(options).unwrap();
     let client = client_of(&cluster, NodeId(1));
     let value = vec![b'v'; 25_000];

@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
 use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
@@ -15,7 +14,9 @@ use rota_wire::{Client, ErrorKind, ShardId};
 use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
 use crate::redis::Redis;
-use crate::support::{Fleet, PATIENCE, Sandbox, eventually, random_bytes, read_all};
+use crate::support::{
+    Fleet, PATIENCE, Sandbox, assert_closed, dial, eventually, random_bytes, read_all,
+};
 
 const READER: &str = "secret-of-the-reader";
 const WRITER: &str = "secret-of-the-writer";
@@ -163,10 +164,7 @@ fn a_secured_cluster_serves_each_token_what_it_allows_and_logs_none() {
         "127.0.0.1".try_into().unwrap(),
     )
     .unwrap();
-    let mut redis = BufReader::new(StreamOwned::new(
-        tls,
-        TcpStream::connect(&fleet.ports(2)[0]).unwrap(),
-    ));
+    let mut redis = BufReader::new(StreamOwned::new(tls, dial(&fleet.ports(2)[0]).unwrap()));
     write!(redis.get_mut(), "AUTH {READER}\r\nXLEN s\r\n").unwrap();
     assert_eq!(
         Vec::from_iter(redis.lines().take(2).map(Result::unwrap)),
@@ -195,11 +193,7 @@ fn a_peer_needs_a_certificate_from_the_clusters_authority() {
     ];
     fleet.serve_args = tls_flags(&sandbox, "stranger", &stranger);
     fleet.start(1);
-    fleet
-        .running
-        .get_mut(&2)
-        .unwrap()
-        .says("invalid peer certificate");
+    fleet.says(2, "invalid peer certificate");
     assert!(!fleet.stop(1).contains("is connected"));
 }
 
@@ -216,11 +210,7 @@ fn certificates_and_tokens_change_with_no_restart_and_a_bad_file_changes_nothing
         .for_each(|client| client.put("k", "v").wait().unwrap());
 
     save(&sandbox, "node.cert", &new[1][..100]);
-    fleet
-        .running
-        .get_mut(&1)
-        .unwrap()
-        .says("keeps the certificates and tokens that it has");
+    fleet.says(1, "keeps the certificates and tokens that it has");
     client(&fleet, &old[0], READER).get("k").wait().unwrap();
 
     save(&sandbox, "tokens", &format!("admin {ADMIN}"));
@@ -248,7 +238,7 @@ fn the_node_itself_holds_a_client_to_its_token() {
     let address = &fleet.ports(1)[0];
 
     let native = |requests: &[Request]| {
-        let mut socket = TcpStream::connect(address).unwrap();
+        let mut socket = dial(address).unwrap();
         let preamble = Preamble {
             role: Role::Client,
             cluster: ClusterId::ANY,
@@ -323,14 +313,13 @@ fn the_node_itself_holds_a_client_to_its_token() {
     });
     assert!(queued.run("EXEC").starts_with("-NOPERM"));
     admin.run("XADD later * f v");
-    assert!(blocked.try_reply().is_err());
+    assert_closed(blocked.try_reply());
     save(&sandbox, "tokens", &format!("admin {ADMIN}"));
     eventually("the token is withdrawn", || {
         redis.run("PING").starts_with("-NOAUTH")
     });
 
-    let mut guest = TcpStream::connect(address).unwrap();
-    guest.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut guest = dial(address).unwrap();
     let _ = guest.write_all(
         &[
             &b"*2\r\n$4\r\nAUTH\r\n$100000\r\n"[..],
@@ -339,7 +328,7 @@ fn the_node_itself_holds_a_client_to_its_token() {
         ]
         .concat(),
     );
-    assert!(!matches!(guest.read(&mut [0]), Ok(1)));
+    assert_closed(guest.read_exact(&mut [0]));
 }
 
 #[test]

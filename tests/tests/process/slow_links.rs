@@ -5,9 +5,9 @@ use std::time::Duration;
 use rota_engine::local::LocalCluster;
 use rota_tests::rig::{Flow, Network};
 use rota_wire::limits::RECORD_BYTES_MAX;
-use rota_wire::{NodeId, Offset, Protocol, ShardId};
+use rota_wire::{NodeId, Offset, Protocol};
 
-use crate::support::{Mode, Sandbox, client_of, random_bytes, read_all};
+use crate::support::{Mode, Sandbox, client_of, log_of, random_bytes, read_all, status_of};
 
 /// Appends the largest record through the leader of the first lane.
 fn the_largest_record_passes(protocol: Protocol, frame_time: Duration) {
@@ -22,14 +22,14 @@ fn the_largest_record_passes(protocol: Protocol, frame_time: Duration) {
     network.set_all(Flow::Limited { bytes_per_sec });
     let cluster = LocalCluster::start(options).unwrap();
     let first = client_of(&cluster, NodeId(1));
-    let status = first.status(NodeId(1), ShardId(0)).wait().unwrap();
+    let status = status_of(&first, NodeId(1));
     let client = client_of(&cluster, status.lanes[0].leader.unwrap_or(NodeId(1)));
 
     let record = random_bytes(RECORD_BYTES_MAX);
     assert_eq!(client.append("stream", &record).wait(), Ok(Offset(0)));
     assert!(read_all(&client, "stream") == [record]);
     for node in cluster.running() {
-        let log = std::fs::read_to_string(cluster.log_path(node).unwrap()).unwrap();
+        let log = log_of(&cluster, node);
         assert!(!log.contains("silent for too long"), "{log}");
     }
 }

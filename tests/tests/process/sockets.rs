@@ -1,7 +1,7 @@
 //! Bytes that break the protocol, at both of a node's ports.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 
 use rota_wire::limits::RECORD_BYTES_MAX;
 use rota_wire::protocol::{
@@ -10,14 +10,13 @@ use rota_wire::protocol::{
 };
 use rota_wire::{NodeId, ShardId};
 
-use crate::support::{Mode, PATIENCE, Sandbox, client_of, random_bytes, read_all};
+use crate::support::{Mode, Sandbox, client_of, dial, random_bytes, read_all};
 
 under_every_mode_in_the_long_run!(malformed_bytes_close_their_own_connection_and_no_more);
 
 /// Sends the bytes, and returns all that the node says until it closes the connection.
 fn exchange(address: &str, parts: &[&[u8]]) -> String {
-    let mut socket = TcpStream::connect(address).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut socket = dial(address).unwrap();
     socket.write_all(&parts.concat()).unwrap();
     let mut said = Vec::new();
     if let Err(error) = socket.read_to_end(&mut said) {
@@ -105,7 +104,7 @@ fn malformed_bytes_close_their_own_connection_and_no_more(mode: Mode) {
         }
         let whole = [&good[..], &unchecked_put(b"key", b"value")].concat();
         for length in [0, 10, 30, whole.len() - 1] {
-            let mut socket = TcpStream::connect(port).unwrap();
+            let mut socket = dial(port).unwrap();
             socket.write_all(&whole[..length]).unwrap();
             socket.shutdown(Shutdown::Both).unwrap();
         }

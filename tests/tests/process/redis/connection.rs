@@ -7,7 +7,7 @@ use std::net::TcpStream;
 use rota_engine::local::LocalCluster;
 use rota_wire::NodeId;
 
-use crate::support::{PATIENCE, eventually};
+use crate::support::{dial, eventually};
 
 /// A reply, with the byte that says its type.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -75,11 +75,7 @@ impl Redis {
     }
 
     pub fn dial(address: &str) -> io::Result<Self> {
-        let socket = TcpStream::connect(address)?;
-        socket.set_nodelay(true)?;
-        socket.set_read_timeout(Some(PATIENCE))?;
-        socket.set_write_timeout(Some(PATIENCE))?;
-        Ok(Self(BufReader::new(socket)))
+        Ok(Self(BufReader::new(dial(address)?)))
     }
 
     #[track_caller]

@@ -1,7 +1,6 @@
 //! The same generated commands go to Rota and to a real `redis-server`, and must get the same replies.
 
 use std::collections::BTreeMap;
-use std::io::Write;
 use std::process::{Child, Command, Stdio};
 use std::time::SystemTime;
 
@@ -11,7 +10,7 @@ use rota_engine::local::{ReservedPort, spawn_tied};
 use super::Redis;
 use super::connection::{Reply, encode};
 use super::generate::{self, pipeline};
-use crate::support::{Mode, Sandbox, eventually};
+use crate::support::{Mode, Sandbox, eventually, skip};
 
 /// How many pipelines there are between two flushes.
 const LIFE_PIPELINES: usize = 25;
@@ -29,11 +28,7 @@ impl Drop for Server {
 fn start_redis(sandbox: &Sandbox, port: &ReservedPort) -> Option<(Server, Redis)> {
     let version = Command::new("redis-server").arg("--version").output();
     if !version.is_ok_and(|output| String::from_utf8_lossy(&output.stdout).contains(" v=7.0.")) {
-        // The test harness would hide `eprintln!`.
-        let _ = writeln!(
-            std::io::stderr(),
-            "skipped: the comparison with Redis needs redis-server 7.0 on PATH"
-        );
+        skip("the comparison with Redis needs redis-server 7.0 on PATH");
         return None;
     }
     let address = port.address();
@@ -136,7 +131,7 @@ fn agree(ours: &Reply, theirs: &Reply) -> bool {
     }
 }
 
-/// Each command's name with its reply, and a transaction's commands with theirs.
+/// Each reply, with the place of its command. That of `EXEC` is taken apart, after its length.
 fn replies(server: &mut Redis, commands: &[generate::Command]) -> Vec<(usize, Reply)> {
     server.write(
         &commands
@@ -148,7 +143,10 @@ fn replies(server: &mut Redis, commands: &[generate::Command]) -> Vec<(usize, Re
     for (place, command) in commands.iter().enumerate() {
         match (&*command[0], server.reply()) {
             (_, Reply::Line('+', status)) if status == "QUEUED" => queued.push(place),
-            ("exec", Reply::List(_, items)) => all.extend(queued.drain(..).zip(items)),
+            ("exec", Reply::List(_, items)) => {
+                all.push((place, Reply::Line('*', items.len().to_string())));
+                all.extend(queued.drain(..).zip(items));
+            }
             (_, reply) => all.push((place, reply)),
         }
     }

@@ -3,10 +3,10 @@
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
-use rota_wire::{NodeId, ShardId};
+use rota_wire::NodeId;
 
 use super::Redis;
-use crate::support::{Mode, Sandbox, client_of, eventually};
+use crate::support::{Mode, Sandbox, client_of, eventually, status_of};
 
 under_every_mode_in_the_long_run!(
     pipelined_commands_apply_once_and_in_order_while_the_other_nodes_fail,
@@ -95,10 +95,7 @@ fn a_consumer_group_carries_on_after_a_snapshot_and_a_failover(mode: Mode) {
     (1..=3).for_each(|node| cluster.restart(NodeId(node)).unwrap());
     cluster.wait_ready().unwrap();
     assert_eq!(Redis::at(&cluster, 3).run("XLEN s"), ":3");
-    let status = client_of(&cluster, NodeId(3))
-        .status(NodeId(3), ShardId(0))
-        .wait()
-        .unwrap();
+    let status = status_of(&client_of(&cluster, NodeId(3)), NodeId(3));
     assert_eq!(status.snapshots_installed, 1);
     cluster.kill(NodeId(1));
     let mut redis = Redis::at(&cluster, 3);

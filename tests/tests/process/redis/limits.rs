@@ -5,7 +5,7 @@ use rota_wire::limits::RECORD_BYTES_MAX;
 
 use super::Redis;
 use super::connection::{Reply, encode};
-use crate::support::{Mode, Sandbox, random_bytes};
+use crate::support::{Mode, Sandbox, assert_closed, random_bytes};
 
 #[test]
 fn malformed_requests_get_the_protocol_error_after_the_earlier_replies() {
@@ -25,11 +25,11 @@ fn malformed_requests_get_the_protocol_error_after_the_earlier_replies() {
             redis.reply().to_string(),
             format!("-ERR Protocol error: {problem}")
         );
-        assert!(redis.try_reply().is_err());
+        assert_closed(redis.try_reply());
     }
     let mut browser = Redis::at(&cluster, 1);
     browser.write(b"POST / HTTP/1.1\r\nHost: rota\r\n\r\nFLUSHALL\r\n");
-    assert!(browser.try_reply().is_err());
+    assert_closed(browser.try_reply());
 
     let mut redis = Redis::at(&cluster, 1);
     let forged = redis.call_with(&[b"no\r\n+OK", b"x"]).to_string();

@@ -1,8 +1,10 @@
 //! What has gone wrong between Redis's clients and other servers of its protocol.
 
+use rota_wire::NodeId;
+
 use super::Redis;
 use super::connection::{Reply, encode};
-use crate::support::{Mode, Sandbox, eventually, name_on_each_shard};
+use crate::support::{Mode, Sandbox, assert_closed, client_of, eventually, name_on_each_shard};
 
 #[test]
 fn a_handshake_in_one_write_gets_a_reply_for_each_command() {
@@ -38,7 +40,7 @@ fn a_handshake_in_one_write_gets_a_reply_for_each_command() {
         redis.run("SELECT 1; QUIT"),
         "-ERR DB index is out of range; +OK"
     );
-    assert!(redis.try_reply().is_err());
+    assert_closed(redis.try_reply());
 }
 
 #[test]
@@ -141,7 +143,7 @@ fn ids_compare_as_pairs_of_numbers_and_only_rise() {
 
     // An id from the future is what a node with a slower clock finds after a failover.
     redis.run("XADD s 9000000000000-7 f v");
-    cluster.kill(rota_wire::NodeId(1));
+    cluster.kill(NodeId(1));
     assert_eq!(
         Redis::at(&cluster, 2).run("XADD s * f v"),
         "9000000000000-8"
@@ -277,7 +279,7 @@ fn a_key_expires_for_both_protocols_and_never_returns(mode: Mode) {
     assert_eq!(Redis::at(&cluster, 2).run("GET lock; DBSIZE"), "$-1; :1");
     // No command touches this one.
     redis.run("XADD s * f v; PEXPIRE s 50");
-    let client = crate::support::client_of(&cluster, rota_wire::NodeId(3));
+    let client = client_of(&cluster, NodeId(3));
     eventually("the stream expires", || {
         client.describe("s").wait().unwrap().is_none()
     });

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use rota_wire::{ErrorKind, NodeId, Offset, ShardId};
+use rota_wire::{ErrorKind, NodeId, Offset};
 use serde_json::json;
 
 use super::Redis;
 use super::connection::{Reply, encode};
-use crate::support::{Mode, PATIENCE, Sandbox, client_of, eventually, random_bytes};
+use crate::support::{Mode, PATIENCE, Sandbox, client_of, eventually, random_bytes, status_of};
 
 #[test]
 fn records_and_entries_are_the_same_things() {
@@ -141,13 +141,7 @@ fn a_reply_of_many_chunks_outlasts_the_deletion_of_its_stream_whose_space_then_r
         ]));
     }
     (0..RECORDS).for_each(|_| drop(redis.reply()));
-    let disk_bytes = || {
-        client
-            .status(NodeId(1), ShardId(0))
-            .wait()
-            .unwrap()
-            .disk_bytes
-    };
+    let disk_bytes = || status_of(&client, NodeId(1)).disk_bytes;
     let before = disk_bytes();
 
     redis.send("MULTI; XREVRANGE s + -; DEL s; EXEC");
@@ -169,7 +163,7 @@ fn a_reply_of_many_chunks_outlasts_the_deletion_of_its_stream_whose_space_then_r
             .rev()
             .map(|number| Reply::String(record(number))))
     );
-    let status = client.status(NodeId(1), ShardId(0)).wait().unwrap();
+    let status = status_of(&client, NodeId(1));
     assert!(
         status.process_peak_rss_bytes < 140 << 20 && status.damage_found == 0,
         "{status:?}"

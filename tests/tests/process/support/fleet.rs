@@ -105,6 +105,12 @@ impl<'s> Fleet<'s> {
         self.running.insert(node, running);
     }
 
+    /// Waits until a running node has logged `words`.
+    #[track_caller]
+    pub fn says(&mut self, node: u16, words: &str) {
+        self.running.get_mut(&node).unwrap().says(words);
+    }
+
     /// Returns its log.
     pub fn stop(&mut self, node: u16) -> String {
         let running = self.running.remove(&node).unwrap();

@@ -4,13 +4,16 @@ mod command;
 mod fleet;
 #[macro_use]
 mod modes;
+mod restrictions;
 
+use std::io::{self, Write};
+use std::net::TcpStream;
 use std::sync::{Condvar, Mutex};
 use std::time::{Duration, Instant};
 
 use rota_engine::local::{Launcher, LocalCluster, LocalOptions, ReservedPort};
 use rota_tests::rig;
-use rota_wire::{Client, NodeId, Offset};
+use rota_wire::{Client, NodeId, Offset, ShardId, ShardStatus};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
@@ -120,6 +123,43 @@ fn launcher() -> Launcher {
 pub fn client_of(cluster: &LocalCluster, node: NodeId) -> Client {
     let builder = Client::builder(&cluster.addresses()).timeout(PATIENCE);
     builder.prefer_node(node).connect().unwrap()
+}
+
+/// A node's view of the first shard.
+#[track_caller]
+pub fn status_of(client: &Client, node: NodeId) -> ShardStatus {
+    client.status(node, ShardId(0)).wait().unwrap()
+}
+
+/// What a node has logged so far.
+pub fn log_of(cluster: &LocalCluster, node: NodeId) -> String {
+    std::fs::read_to_string(cluster.log_path(node).unwrap()).unwrap()
+}
+
+/// A socket on which no call waits for ever.
+pub fn dial(address: &str) -> io::Result<TcpStream> {
+    let socket = TcpStream::connect(address)?;
+    socket.set_nodelay(true)?;
+    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_write_timeout(Some(PATIENCE))?;
+    Ok(socket)
+}
+
+/// Fails unless a read found its connection closed. A timeout is an error too, and shows no such
+/// thing.
+#[track_caller]
+pub fn assert_closed<T>(read: io::Result<T>) {
+    use io::ErrorKind::{ConnectionReset, UnexpectedEof};
+    let error = read.map(drop).expect_err("the connection is still in use");
+    assert!(
+        matches!(error.kind(), UnexpectedEof | ConnectionReset),
+        "{error}"
+    );
+}
+
+/// Says so past the harness, which shows nothing that a passing test prints.
+pub fn skip(what: &str) {
+    let _ = writeln!(io::stderr(), "skipped: {what}");
 }
 
 /// A whole stream, whose offsets must be dense.

@@ -24,7 +24,8 @@ macro_rules! under_modes {
                 #[test]
                 #[$attribute]
                 fn $name() {
-                    let (protocol, reads) = (rota_wire::Protocol::$protocol, rota_wire::Reads::$reads);
+                    let protocol = rota_wire::Protocol::$protocol;
+                    let reads = rota_wire::Reads::$reads;
                     super::$test(crate::support::Mode { protocol, reads });
                 }
             )+
