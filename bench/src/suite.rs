@@ -168,7 +168,8 @@ fn compare(flags: &CompareArgs, common: &Common, machine: &Machine) -> Result<Ve
     );
     ensure!(
         !plans[0].shape.has_links(),
-        "cannot impose --bandwidth, --wan or --delay on the peers: Rota's nodes emulate their own links"
+        "cannot impose --bandwidth, --wan or --delay on the peers: Rota's nodes emulate their own \
+         links"
     );
 
     let mut systems = Vec::new();

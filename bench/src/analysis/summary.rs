@@ -76,7 +76,8 @@ pub struct Curve<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub experiment: Option<&'a str>,
     pub size_bytes: usize,
-    /// The load up to the peak with the most throughput for its latency. Beyond it, latency grows the faster.
+    /// The load up to the peak with the most throughput for its latency. Beyond it, latency grows
+    /// the faster.
     pub knee: Load,
     /// The load with the most throughput.
     pub peak: Load,

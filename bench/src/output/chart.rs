@@ -171,9 +171,9 @@ impl Chart {
         marks += &text(x.from.midpoint(x.to), bottom + 36.0, middle, self.x.title);
         let height = bottom + 36.0 + MARGIN;
         format!(
-            "<svg xmlns=\"http://www.w3.org/2000/svg\" role=\"img\" aria-label=\"{}\" width=\"{WIDTH}\" \
-             height=\"{height}\" viewBox=\"0 0 {WIDTH} {height}\" font-family=\"sans-serif\" \
-             font-size=\"12\" fill=\"#1d2430\">\n\
+            "<svg xmlns=\"http://www.w3.org/2000/svg\" role=\"img\" aria-label=\"{}\" \
+             width=\"{WIDTH}\" height=\"{height}\" viewBox=\"0 0 {WIDTH} {height}\" \
+             font-family=\"sans-serif\" font-size=\"12\" fill=\"#1d2430\">\n\
              <rect width=\"100%\" height=\"100%\" fill=\"#fff\"/>\n{marks}{data}</svg>\n",
             escape(&self.title)
         )
@@ -220,7 +220,8 @@ impl Chart {
             );
             let path: String = placed.clone().map(|(x, y)| format!("{x},{y} ")).collect();
             marks += &format!(
-                "<polyline points=\"{path}\" fill=\"none\" stroke=\"{colour}\" stroke-width=\"2\"/>\n"
+                "<polyline points=\"{path}\" fill=\"none\" stroke=\"{colour}\" \
+                 stroke-width=\"2\"/>\n"
             );
             for (x, y) in placed.filter(|_| points.len() <= DOTS_MAX) {
                 marks += &format!("<circle cx=\"{x}\" cy=\"{y}\" r=\"3.5\" fill=\"{colour}\"/>\n");

@@ -38,14 +38,15 @@ pub fn warnings(reports: &[Report]) -> Vec<String> {
         }
         if report.latency_us.p50 / 1e6 > report.duration_seconds / 2.0 {
             warnings.push(format!(
-                "{title}, with {}: a call takes over half of the measured time, so the throughput is \
-                 rough; raise --duration",
+                "{title}, with {}: a call takes over half of the measured time, so the throughput \
+                 is rough; raise --duration",
                 report.settings.load
             ));
         }
         // By Little's law.
         let in_flight = report.ops_per_sec * report.calls().histogram().mean() / 1e9;
-        if matches!(report.settings.load, Load::InFlight(calls) if calls > 1 && in_flight < calls as f64 / 4.0)
+        if let Load::InFlight(calls @ 2..) = report.settings.load
+            && in_flight < calls as f64 / 4.0
         {
             warnings.push(format!(
                 "{title}: the generator could not keep {}",
@@ -54,7 +55,8 @@ pub fn warnings(reports: &[Report]) -> Vec<String> {
         }
         if report.unsent > 0 {
             warnings.push(format!(
-                "{title} fell behind its rate: {} calls were never made, and its latencies are lower bounds",
+                "{title} fell behind its rate: {} calls were never made, and its latencies are \
+                 lower bounds",
                 words::whole(report.unsent as f64)
             ));
         }

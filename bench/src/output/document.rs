@@ -153,8 +153,8 @@ fn findings(curve: &Curve) -> Vec<Block> {
             .map(|outage| words::latency(outage.longest_ms * 1e3))
             .collect();
         let text = format!(
-            "node {} was killed after {:.1} s; the longest pause from then on was {}, and the worst \
-             client had {} over {PAUSE_MIN:?}",
+            "node {} was killed after {:.1} s; the longest pause from then on was {}, and the \
+             worst client had {} over {PAUSE_MIN:?}",
             outage.node,
             outage.at_seconds,
             each.join(", "),

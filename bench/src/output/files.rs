@@ -31,7 +31,8 @@ pub fn check_paths(common: &Common) -> Result<()> {
         };
         ensure!(
             fits && rustix::fs::access(target, Access::WRITE_OK).is_ok(),
-            "cannot write {flag} {path:?}; name a {wanted} in a directory that exists and is writable"
+            "cannot write {flag} {path:?}; name a {wanted} in a directory that exists and is \
+             writable"
         );
     }
     ensure!(

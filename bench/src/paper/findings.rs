@@ -119,29 +119,31 @@ pub fn blocks(experiment: &str, curves: &[Curve]) -> Vec<Block> {
                 latencies("9b", Kind::Write, curves),
             ]
             .concat(),
-            "Under PQL 90% of reads take 1 ms, and 1% of the followers' about 137 ms. Under LL only \
-             the leader's are fast, at 1.6 ms. Raft and Raft* take a round trip. PQL's writes are a \
-             little slower than the others'.",
+            "Under PQL 90% of reads take 1 ms, and 1% of the followers' about 137 ms. Under LL \
+             only the leader's are fast, at 1.6 ms. Raft and Raft* take a round trip. PQL's writes \
+             are a little slower than the others'.",
         ),
         "9c" => (
             Vec::new(),
-            "Raft, Raft* and LL peak alike, at the leader's CPU. PQL has 1.6 times their throughput \
-             at 90% reads, and 1.9 times at 99%.",
+            "Raft, Raft* and LL peak alike, at the leader's CPU. PQL has 1.6 times their \
+             throughput at 90% reads, and 1.9 times at 99%.",
         ),
         "9d" => (Vec::new(), "PQL's gain grows as the conflict rate falls."),
         "10a" => (
             vec![by_users(experiment, curves)],
-            "Mencius peaks at 55,000 operations a second, and the others at 41,000, at the leader's CPU.",
+            "Mencius peaks at 55,000 operations a second, and the others at 41,000, at the \
+             leader's CPU.",
         ),
         "10b" => (
             vec![by_users(experiment, curves)],
             "Mencius has 70% more throughput than Raft-Oregon, which fills its leader's link. \
-             Raft-Oregon has 30% more than Raft-Seoul, whose link is slower; here all links are alike.",
+             Raft-Oregon has 30% more than Raft-Seoul, whose link is slower; \
+             here all links are alike.",
         ),
         "10c" | "10d" => (
             latencies(experiment, Kind::Write, curves),
-            "Raft-Oregon is fastest, with 79 ms at its leader. Mencius waits for Seoul, and its 90th \
-             percentile is much higher at 100% conflicts than at 0%.",
+            "Raft-Oregon is fastest, with 79 ms at its leader. Mencius waits for Seoul, and its \
+             90th percentile is much higher at 100% conflicts than at 0%.",
         ),
         _ => return Vec::new(),
     };

@@ -99,7 +99,8 @@ impl Plan {
             None => {
                 ensure!(
                     setup.link_speed.is_none(),
-                    "--link-speed describes the cluster at --addr; to impose a rate, use --bandwidth"
+                    "--link-speed describes the cluster at --addr; \
+                     to impose a rate, use --bandwidth"
                 );
                 let (protocols, reads) = (or_default(&setup.protocol), or_default(&setup.reads));
                 (Shape::new(setup)?, protocols, reads)

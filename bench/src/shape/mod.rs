@@ -88,8 +88,8 @@ impl Shape {
         let nodes = setup.nodes.map_or(count, usize::from);
         ensure!(
             nodes <= count && nodes % 2 == 1 && nodes <= NODES_MAX,
-            "--wan has {count} regions, and a cluster has a node in each of the first 1, 3, 5 or 7; \
-             choose with --nodes"
+            "--wan has {count} regions, and a cluster has a node in each of the first 1, 3, 5 or \
+             7; choose with --nodes"
         );
         order.truncate(nodes);
         let node = |(id, &from): (u16, &usize)| NodeShape {

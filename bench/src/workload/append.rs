@@ -46,8 +46,9 @@ impl Append {
         Ok(append)
     }
 
-    /// How many more answers may be taken before the reader is half the retention behind. Leaving the rest slows a
-    /// closed loop to the reader's pace, where it would otherwise trim what is not yet checked.
+    /// How many more answers may be taken before the reader is half the retention behind. Leaving
+    /// the rest slows a closed loop to the reader's pace, where it would otherwise trim what is not
+    /// yet checked.
     fn lead_left(&self) -> usize {
         let (Some(bytes), Some((reader, _))) = (self.retain_bytes, &self.subscriber) else {
             return usize::MAX;
@@ -87,16 +88,19 @@ impl Caller for Append {
     fn collect(&mut self, cx: &mut Context<'_>, answers: &mut Vec<Answered>) -> Result<()> {
         let most = self.lead_left();
         let (stream, index) = (&self.stream, &mut self.acknowledged);
-        let collected = self.flight.collect_at_most(most, cx, answers, |offset, ()| {
-            if offset != Offset(*index) {
-                self.mismatch.get_or_insert_with(|| {
+        let collected = self
+            .flight
+            .collect_at_most(most, cx, answers, |offset, ()| {
+                if offset != Offset(*index) {
+                    self.mismatch.get_or_insert_with(|| {
                     Mismatch(format!(
-                        "stream {stream:?}: call {index} was acknowledged at offset {offset}, not {index}"
+                        "stream {stream:?}: call {index} was acknowledged at offset {offset}, not \
+                         {index}"
                     ))
                 });
-            }
-            *index += 1;
-        });
+                }
+                *index += 1;
+            });
         collected.with_context(|| format!("call {index} to stream {stream:?} failed"))?;
 
         let held_back = self.lead_left() == 0;

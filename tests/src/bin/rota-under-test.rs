@@ -1,5 +1,5 @@
-//! The `rota` command again: Cargo builds for a package's tests only that package's binaries. After a first argument
-//! of `bank`, it is the example of that name.
+//! The `rota` command again: Cargo builds for a package's tests only that package's binaries. After
+//! a first argument of `bank`, it is the example of that name.
 
 #[path = "../../../engine/examples/bank/accounts.rs"]
 mod accounts;

@@ -121,7 +121,8 @@ fn check(told: &[Vec<Told>], stream: &[Stamp]) -> Result<()> {
                 let found = stream.get(offset.0 as usize);
                 ensure!(
                     found == Some(&Stamp { writer, number }),
-                    "writer {writer}'s record {number} was acknowledged at offset {offset}, which holds {found:?}"
+                    "writer {writer}'s record {number} was acknowledged at offset {offset}, which \
+                     holds {found:?}"
                 );
             }
         }

@@ -8,7 +8,10 @@ use super::{Bounds, Budgets};
 
 /// Each row is a name, the bounds to start from, the budgets, and whatever else differs.
 macro_rules! searches {
-    ($($name:literal: $base:expr, { $($budget:ident: $count:literal),* } $(, $field:ident: $value:expr)*;)*) => {
+    ($(
+        $name:literal: $base:expr, { $($budget:ident: $count:literal),* }
+        $(, $field:ident: $value:expr)*;
+    )*) => {
         &[$(Bounds {
             name: $name,
             budgets: Budgets { $($budget: $count,)* ..Budgets::NONE },
@@ -80,8 +83,8 @@ pub const QUICK: &[Bounds] = searches! {
     "raft-star-elections": plain(RaftStar), { values: 2, elections: 3 }, stale: Sorted;
     "raft-star-stale": refined(RaftStar), { values: 1, elections: 2 }, stale: Kept;
     "raft-star-crash": refined(RaftStar), { values: 1, elections: 1, crashes: 1, stalls: 1 };
-    "raft-star-fetch": plain(RaftStar), { values: 1, elections: 1, heartbeats: 1, retries: 1, fetches: 1 },
-        trims: true;
+    "raft-star-fetch": plain(RaftStar),
+        { values: 1, elections: 1, heartbeats: 1, retries: 1, fetches: 1 }, trims: true;
     "raft-star-lease-ends": lease_ends(RaftStar), { values: 1, elections: 1 };
     "raft-star-lease-whole": lease_begins(RaftStar), { values: 1 }, times_ms: &[2300, 4210];
     "raft-star-lease-crash": lease_begins(RaftStar), { values: 1, elections: 1, crashes: 1 },
@@ -106,8 +109,8 @@ pub const QUICK: &[Bounds] = searches! {
 
     "paxos-mencius-revocation": first_lane(PaxosMencius), { values: 1, elections: 1 },
         reserve_rounds: 2, refinement: true;
-    "paxos-mencius-crash": first_lane(PaxosMencius), { values: 1, elections: 1, crashes: 1, stalls: 1 },
-        faulty: &[1], candidates: &[1];
+    "paxos-mencius-crash": first_lane(PaxosMencius),
+        { values: 1, elections: 1, crashes: 1, stalls: 1 }, faulty: &[1], candidates: &[1];
     "paxos-mencius-lease-revocation": lease_ends(PaxosMencius), { values: 1, elections: 1 },
         one_lane: true, times_ms: &[];
 };
@@ -117,17 +120,19 @@ pub const DEEP: &[Bounds] = searches! {
     "deep-raft-elections": plain(Raft), { values: 1, elections: 3 }, stale: Sorted;
     "deep-raft-crash": plain(Raft), { values: 1, elections: 1, crashes: 1, stalls: 1 };
 
-    "deep-raft-star-elections": plain(RaftStar), { values: 2, elections: 3, retries: 1 }, stale: Sorted;
+    "deep-raft-star-elections": plain(RaftStar),
+        { values: 2, elections: 3, retries: 1 }, stale: Sorted;
     "deep-raft-star-refinement": refined(RaftStar), { values: 2, elections: 2 }, stale: Sorted;
     "deep-raft-star-stale": refined(RaftStar), { values: 2, elections: 1, crashes: 1, stalls: 1 },
         stale: Kept, faulty: &[1], candidates: &[1];
     "deep-raft-star-crash": plain(RaftStar), { values: 1, elections: 2, crashes: 1, stalls: 1 };
-    "deep-raft-star-fetch": refined(RaftStar), { values: 1, elections: 1, heartbeats: 1, retries: 1, fetches: 1 },
-        stale: Kept;
+    "deep-raft-star-fetch": refined(RaftStar),
+        { values: 1, elections: 1, heartbeats: 1, retries: 1, fetches: 1 }, stale: Kept;
     "deep-raft-star-leases": lease_begins(RaftStar), { values: 2 };
 
     "deep-multi-paxos-elections": plain(MultiPaxos), { values: 2, elections: 3 }, stale: Sorted;
-    "deep-multi-paxos-crash": refined(MultiPaxos), { values: 1, elections: 1, crashes: 1, stalls: 1, fetches: 1 };
+    "deep-multi-paxos-crash": refined(MultiPaxos),
+        { values: 1, elections: 1, crashes: 1, stalls: 1, fetches: 1 };
     "deep-multi-paxos-leases": lease_begins(MultiPaxos), { values: 1, elections: 1 };
 
     "deep-mencius-lanes": plain(Mencius), { values: 2 }, writers: &[1, 2];
@@ -135,11 +140,13 @@ pub const DEEP: &[Bounds] = searches! {
         reserve_rounds: 2, refinement: true;
     "deep-mencius-crash": first_lane(Mencius), { values: 2, elections: 1, crashes: 1, stalls: 1 },
         faulty: &[1], candidates: &[1];
-    "deep-mencius-idle-crash": first_lane(Mencius), { values: 1, elections: 1, crashes: 1, stalls: 1 },
+    "deep-mencius-idle-crash": first_lane(Mencius),
+        { values: 1, elections: 1, crashes: 1, stalls: 1 },
         skips_ahead: true, reserve_rounds: 4, writers: &[1, 2], faulty: &[1], candidates: &[1];
     "deep-mencius-leases": lease_ends(Mencius), { values: 1, elections: 1 }, one_lane: true;
 
-    "deep-paxos-mencius-crash": first_lane(PaxosMencius), { values: 1, elections: 1, crashes: 1, stalls: 1 },
-        faulty: &[1];
-    "deep-paxos-mencius-leases": lease_ends(PaxosMencius), { values: 1, elections: 1 }, one_lane: true;
+    "deep-paxos-mencius-crash": first_lane(PaxosMencius),
+        { values: 1, elections: 1, crashes: 1, stalls: 1 }, faulty: &[1];
+    "deep-paxos-mencius-leases": lease_ends(PaxosMencius),
+        { values: 1, elections: 1 }, one_lane: true;
 };

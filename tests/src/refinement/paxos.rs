@@ -130,7 +130,8 @@ impl Paxos {
         };
         ensure!(
             reported.iter().filter(allow).count() >= self.majority,
-            "Phase2a: {value:?} is not safe for instance {index} in ballot {ballot}, given {reported:?}"
+            "Phase2a: {value:?} is not safe for instance {index} in ballot {ballot}, given \
+             {reported:?}"
         );
         let proposal = Proposal {
             value,
@@ -159,7 +160,8 @@ impl Paxos {
         let promised = self.server(node).ballot;
         ensure!(
             ballot == promised,
-            "Phase2b: instance {index} was accepted in ballot {ballot} after a promise of {promised}"
+            "Phase2b: instance {index} was accepted in ballot {ballot} after a promise of \
+             {promised}"
         );
         ensure!(
             self.is_proposed(index, ballot, value),

@@ -24,10 +24,11 @@
 //! | `pause node=N`, `resume node=N` | stops or continues a process |
 //! | `logs node=N lane=L`, `leaders node=N`, `messages F` | prints |
 //!
-//! A filter `F` is any of `from=`, `to=`, `lane=` and `kind=`. The kinds are `election`, `append`, `ack`,
-//! `refusal`, `fetch`, `chosen`, `forward`, `progress`, `read-index`, `lease-ask`, `lease`, `recall`, `roll-call` and `transfer`. Each of
-//! those options, `node=` and `protocol=` takes a list such as `1,3`, and means all when left out.
-//! `reads=` takes a list too. The script runs once for each valid pair of protocol and read mode.
+//! A filter `F` is any of `from=`, `to=`, `lane=` and `kind=`. The kinds are `election`, `append`,
+//! `ack`, `refusal`, `fetch`, `chosen`, `forward`, `progress`, `read-index`, `lease-ask`, `lease`,
+//! `recall`, `roll-call` and `transfer`. Each of those options, `node=` and `protocol=` takes a
+//! list such as `1,3`, and means all when left out. `reads=` takes a list too. The script runs once
+//! for each valid pair of protocol and read mode.
 //!
 //! Node 1 is the first leader. Node N owns lane N - 1, and term `3.2` is the third, node 2's.
 

@@ -78,7 +78,8 @@ pub fn run(seed: u64, trace: bool) -> Result<Report> {
 pub fn how_to_replay(seed: u64) -> String {
     let plan = Plan::new(seed);
     format!(
-        "seed {seed} failed with {plan:?}\nreplay it: cargo run --bin rota-sim -- --first {seed} --count 1 --trace"
+        "seed {seed} failed with {plan:?}\nreplay it: cargo run --bin rota-sim -- --first {seed} \
+         --count 1 --trace"
     )
 }
 

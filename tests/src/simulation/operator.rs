@@ -1,7 +1,7 @@
 //! Somebody who adds, removes and restarts nodes in the middle of the faults.
 //!
-//! Unlike the `rota` command, it does not first check that a majority is up. But it scraps a machine no sooner than
-//! that command says it may.
+//! Unlike the `rota` command, it does not first check that a majority is up. But it scraps a
+//! machine no sooner than that command says it may.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -61,7 +61,8 @@ impl Operator {
         self.goal.is_none() && self.leaving.is_none()
     }
 
-    /// Goes on with what it has begun, and begins more if `restless`. It says what it has done, if anything.
+    /// Goes on with what it has begun, and begins more if `restless`. It says what it has done, if
+    /// anything.
     pub fn step(
         &mut self,
         world: &mut World,

@@ -151,7 +151,8 @@ impl Plan {
         }
     }
 
-    /// The same plan, checked against Paxos. That has no snapshots, one membership, and its disks lose nothing.
+    /// The same plan, checked against Paxos. That has no snapshots, one membership, and its disks
+    /// lose nothing.
     pub fn with_refinement(mut self) -> Self {
         let tuning = &mut self.setup.tuning;
         (tuning.cache_bytes, tuning.reserve_rounds) = (usize::MAX, tuning.reserve_rounds.min(16));

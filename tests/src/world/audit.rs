@@ -123,7 +123,8 @@ impl Audit {
         Ok(())
     }
 
-    /// A node goes back to an earlier epoch only if it is damaged and does not vote there, and so is `excused`.
+    /// A node goes back to an earlier epoch only if it is damaged and does not vote there, and so
+    /// is `excused`.
     pub fn check_epoch(&self, node: NodeId, epoch: Epoch, excused: bool) -> Result<()> {
         ensure!(
             excused || self.epochs.get(&node) <= Some(&epoch),
@@ -167,7 +168,8 @@ impl Audit {
             };
             ensure!(
                 kept || round < state.log.commit(),
-                "node {node} acknowledged round {round} of lane {lane} in term {ballot}, and has lost it"
+                "node {node} acknowledged round {round} of lane {lane} in term {ballot}, and has \
+                 lost it"
             );
         }
         Ok(())

@@ -32,7 +32,10 @@ fn a_retry_through_another_node_after_a_snapshot_applies_once() {
         for record in 0..5 {
             cluster.run(&format!("append node=1 s {record}"));
         }
-        cluster.run("settle; kill node=1; heal; put node=2 k v; await 10000 client=2; stop node=2,3; restart node=2,3");
+        cluster.run(
+            "settle; kill node=1; heal; put node=2 k v; await 10000 client=2; stop node=2,3; \
+             restart node=2,3",
+        );
         let replies = cluster.run("connect client=1 node=2; await 10000");
         assert!(
             (0..5).all(|record| replies.contains(&format!("\"{record}\": offset {record}"))),

@@ -164,7 +164,8 @@ fn a_leader_makes_way_for_a_peer_that_has_its_lost_record() {
     }
 }
 
-/// Two nodes are damaged, so something must give. It must not be the write that only the leader still has.
+/// Two nodes are damaged, so something must give. It must not be the write that only the leader
+/// still has.
 #[test]
 fn a_leader_does_not_make_way_for_peers_that_have_lost_a_write() {
     without_ending("", |cluster| {
@@ -181,7 +182,8 @@ fn a_leader_does_not_make_way_for_peers_that_have_lost_a_write() {
     });
 }
 
-/// A power cut keeps a new term's entries and loses its promise. The node then acknowledges under that term.
+/// A power cut keeps a new term's entries and loses its promise. The node then acknowledges under
+/// that term.
 #[test]
 fn a_term_that_was_recovered_from_the_log_outlives_damage_to_the_log() {
     for seed in 0..12 {

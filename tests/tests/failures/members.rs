@@ -127,7 +127,10 @@ fn a_lease_is_of_no_use_once_its_holder_is_removed() {
         assert!(cluster.status(3).holds_lease);
         // It accepts the change, and never hears what becomes of it.
         propose(cluster, 1, MemberChange::Remove(NodeId(3)));
-        cluster.run("leaders node=1; deliver from=1; cut to=3; wait 400; put node=1 k new; await 500 client=1");
+        cluster.run(
+            "leaders node=1; deliver from=1; cut to=3; wait 400; put node=1 k new; \
+             await 500 client=1",
+        );
         assert!(cluster.status(3).holds_lease && voters(cluster, 1) == [1, 2]);
         assert_eq!(cluster.run("get node=3 k; wait 100").trim(), "");
         cluster.run("disconnect client=3");
@@ -191,7 +194,10 @@ fn a_slow_joiner_that_the_majority_needs_is_waited_for_in_the_old_epoch() {
         cluster.run("wait 100");
         cluster.world().add_node().unwrap();
         cluster.world().add_client();
-        cluster.run("hold from=2 kind=forward; wait 1500; hold from=2 kind=fetch; heal from=2 kind=forward; wait 900; heal");
+        cluster.run(
+            "hold from=2 kind=forward; wait 1500; hold from=2 kind=fetch; \
+             heal from=2 kind=forward; wait 900; heal",
+        );
         cluster.until(5000, "the promotion", |this| this.status(2).voting);
         assert_eq!(cluster.status(2).snapshots_installed, 0);
     });

@@ -93,7 +93,10 @@ fn a_late_owner_costs_its_lateness_and_no_timeout() {
 fn a_half_heard_value_has_one_outcome_although_its_revoker_dies() {
     on_each(&format!("nodes=5 {MENCIUS}"), |cluster| {
         cluster.run("append node=3 s half; deliver from=3 to=2; pause node=3; drop from=3");
-        cluster.run("campaign node=4 lane=2; settle kind=election; deliver from=4 to=5 kind=append; kill node=4; drop from=4");
+        cluster.run(
+            "campaign node=4 lane=2; settle kind=election; deliver from=4 to=5 kind=append; \
+             kill node=4; drop from=4",
+        );
         cluster.append(1, "s", 3, 10);
         cluster.run("resume node=3; restart node=4; await 10000");
         let records = cluster.read_all(5, "s");

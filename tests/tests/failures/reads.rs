@@ -39,7 +39,8 @@ fn a_node_that_wakes_up_to_old_replies_does_not_read_the_old_value() {
                 "put node={writer} k new; await 10000 client={writer}; wait 2000"
             ));
             let lines = format!(
-                "resume node={sleeper}; get node={sleeper} k; deliver to={sleeper} count=5; heal; await 10000"
+                "resume node={sleeper}; get node={sleeper} k; deliver to={sleeper} count=5; heal; \
+                 await 10000"
             );
             assert!(cluster.run(&lines).ends_with("get k: \"new\"\n"));
         });

@@ -106,7 +106,10 @@ impl Cluster {
     pub fn try_append(&mut self, node: u16, stream: &str, size_bytes: usize) -> String {
         self.written += 1;
         let number = self.written - 1;
-        self.run(&format!("append node={node} {stream} <{number}> size={size_bytes}; await {RECOVERY_MS} client={node}"))
+        self.run(&format!(
+            "append node={node} {stream} <{number}> size={size_bytes}; \
+             await {RECOVERY_MS} client={node}"
+        ))
     }
 
     /// A node that sits out sends its client on, with no reply.

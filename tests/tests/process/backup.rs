@@ -35,7 +35,8 @@ fn files(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
 
 #[test]
 fn a_restored_cluster_has_every_record_key_and_group() {
-    const LOOK: &str = "XRANGE events - +; XPENDING events g; XINFO GROUPS events; EXPIRETIME timed; GET k; DBSIZE";
+    const LOOK: &str = "XRANGE events - +; XPENDING events g; XINFO GROUPS events; \
+                        EXPIRETIME timed; GET k; DBSIZE";
     let sandbox = Sandbox::alone();
     let (mut old, mut new, file) = (
         Fleet::new(&sandbox, "old"),
@@ -60,7 +61,10 @@ fn a_restored_cluster_has_every_record_key_and_group() {
     let many = Vec::from_iter((0..2500).map(|number| client.append(format!("s{number}"), "x")));
     many.into_iter()
         .for_each(|append| _ = append.wait().unwrap());
-    redis(&old, 2).run("XADD events 5-1 f v; XADD events 6-1 f w; XADD events 7-1 f x; XDEL events 6-1; XGROUP CREATE events g 0");
+    redis(&old, 2).run(
+        "XADD events 5-1 f v; XADD events 6-1 f w; XADD events 7-1 f x; XDEL events 6-1; \
+         XGROUP CREATE events g 0",
+    );
     redis(&old, 2)
         .run("XREADGROUP GROUP g ann COUNT 1 STREAMS events >; SET timed v EX 100000; SET k v");
     let (seen, streams) = (redis(&old, 1).run(LOOK), old.rota("streams").json());

@@ -26,8 +26,8 @@ fn found(sandbox: &Sandbox, Mode { protocol, reads }: Mode) -> Fleet<'_> {
     fleet
 }
 
-/// Each record is its own offset, and another client must see it as soon as it is acknowledged. With one writer
-/// to a stream, that is all that linearizability asks.
+/// Each record is its own offset, and another client must see it as soon as it is acknowledged.
+/// With one writer to a stream, that is all that linearizability asks.
 fn write_and_read(stream: &str, [writer, reader]: [Client; 2], stop: &AtomicBool) -> u64 {
     let mut end = 0;
     while !stop.load(Relaxed) {

@@ -282,7 +282,10 @@ fn the_node_itself_holds_a_client_to_its_token() {
     }
 
     let mut redis = Redis::dial(address).unwrap();
-    let replies = redis.run(&format!("GET k; HELLO 3; AUTH wrong; AUTH {READER}; GET k; SET k v; MULTI; DEL k; EXEC; AUTH default {WRITER}; SET k v; FLUSHALL"));
+    let replies = redis.run(&format!(
+        "GET k; HELLO 3; AUTH wrong; AUTH {READER}; GET k; SET k v; MULTI; DEL k; EXEC; \
+         AUTH default {WRITER}; SET k v; FLUSHALL"
+    ));
     let starts = Vec::from_iter(
         replies
             .split("; ")
@@ -296,7 +299,8 @@ fn the_node_itself_holds_a_client_to_its_token() {
     assert_eq!(
         starts,
         format!(
-            "-NOAUTH -NOAUTH -WRONGPASS +OK {nothing} -NOPERM +OK -NOPERM -EXECABORT +OK +OK -NOPERM"
+            "-NOAUTH -NOAUTH -WRONGPASS +OK {nothing} -NOPERM +OK -NOPERM -EXECABORT +OK +OK \
+             -NOPERM"
         )
     );
     let [mut blocked, mut queued, mut admin] = [READER, WRITER, ADMIN].map(|token| {

@@ -65,7 +65,8 @@ impl Verdict {
         ];
         (causes.iter().find_map(|cause| cause(report))).unwrap_or_else(|| {
             let sentence = format!(
-                "nothing is saturated ({}); with {}, calls wait for round trips and for earlier calls, {} at the median",
+                "nothing is saturated ({}); with {}, calls wait for round trips and for earlier \
+                 calls, {} at the median",
                 headroom(report),
                 report.settings.load,
                 words::latency(report.latency_us.p50)
@@ -238,7 +239,8 @@ fn unseen(report: &Report) -> Option<Verdict> {
     let nodes = report.per_node.iter();
     let written = nodes.map(|node| ratio(node.written_bytes as f64, node.seconds));
     let sentence = format!(
-        "it is not short of CPU; its nodes write {} a second, and their waits for the disk cannot be seen",
+        "it is not short of CPU; its nodes write {} a second, and their waits for the disk cannot \
+         be seen",
         words::bytes(written.sum())
     );
     (report.settings.system != SystemKind::Rota)

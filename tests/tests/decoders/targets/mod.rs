@@ -42,7 +42,8 @@ impl Target {
             "snapshots" => in_directory(|edits| directories::shard(Part::Snapshot, edits)),
             "records" => in_directory(|edits| directories::shard(Part::Record, edits)),
             _ => panic!(
-                "there is no target {name:?}; choose frames, batches, redis, segments, index, snapshots or records"
+                "there is no target {name:?}; choose frames, batches, redis, segments, index, \
+                 snapshots or records"
             ),
         }
     }

@@ -14,12 +14,17 @@ const SETUP: &str = "xadd s 1-1 f v\nxadd s 2-* data w\nxadd s * a b\nxgroup cre
 pub fn seeds() -> Vec<Vec<u8>> {
     let lines = [
         "*3\r\n$3\r\nset\r\n$1\r\nk\r\n$2\r\n12\r\n*2\r\n$4\r\nincr\r\n$1\r\nk\r\n",
-        "hello 3\nxadd s maxlen ~ 1 limit 9 * f \"a\\x41\"\nxrevrange s + (1-1 count 2\nxinfo stream s full\n",
-        "multi\nxdel s 2-0\nping\nxautoclaim s g d 0 - count 3\nxpending s g idle 0 - + 5 d\nexec\n",
-        "xclaim s g d 0 1-1 force idle 5 lastid 3\nxsetid s 9999999999999 entriesadded 7\nxinfo groups s\n",
-        "mget k s t\ndel k t\nscan 0 match [a-z]* count 3\nkeys *\nflushall\ninfo\ncommand docs get\n",
+        "hello 3\nxadd s maxlen ~ 1 limit 9 * f \"a\\x41\"\nxrevrange s + (1-1 count 2\n\
+         xinfo stream s full\n",
+        "multi\nxdel s 2-0\nping\nxautoclaim s g d 0 - count 3\nxpending s g idle 0 - + 5 d\n\
+         exec\n",
+        "xclaim s g d 0 1-1 force idle 5 lastid 3\nxsetid s 9999999999999 entriesadded 7\n\
+         xinfo groups s\n",
+        "mget k s t\ndel k t\nscan 0 match [a-z]* count 3\nkeys *\nflushall\ninfo\n\
+         command docs get\n",
         "incrbyfloat k 1.5e3\nexpire k 10 gt\nset k v xx get keepttl\nttl k\nxtrim s minid 2\n",
-        "xread count 1 block 5 streams s t 0 $\nxreadgroup group g c noack streams s s 0 >\nxack s g 1-1\n",
+        "xread count 1 block 5 streams s t 0 $\nxreadgroup group g c noack streams s s 0 >\n\
+         xack s g 1-1\n",
         "set k 2 ex 100\n",
         "xadd t * name value\n",
         "xread count 20 streams s 0\n",

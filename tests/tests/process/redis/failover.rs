@@ -84,7 +84,10 @@ fn a_consumer_group_carries_on_after_a_snapshot_and_a_failover(mode: Mode) {
         "[[s [[1-1 [f a]] [1-2 [f b]] [1-3 [f c]]]]]"
     );
     assert_eq!(
-        redis.run("XACK s g 1-1 1-3; XREADGROUP GROUP g ann STREAMS t s > 0; XREADGROUP GROUP g bob STREAMS s >"),
+        redis.run(
+            "XACK s g 1-1 1-3; XREADGROUP GROUP g ann STREAMS t s > 0; \
+             XREADGROUP GROUP g bob STREAMS s >"
+        ),
         ":2; [[t [[1-1 [f t]]]] [s [[1-2 [f b]]]]]; *-1"
     );
 

@@ -85,7 +85,8 @@ const CHOICES: &[(&str, &str)] = &[
     ("noack", "noack|count 3"),
     (
         "trim",
-        "maxlen <small>|maxlen = 10|minid <id>|maxlen ~ <small>|minid ~ <id> limit 1000|maxlen 9 limit 1",
+        "maxlen <small>|maxlen = 10|minid <id>|maxlen ~ <small>|minid ~ <id> limit 1000|\
+         maxlen 9 limit 1",
     ),
     ("added", "entriesadded <small>|entriesadded 50"),
     ("deleted", "maxdeletedid <id>"),
@@ -93,7 +94,8 @@ const CHOICES: &[(&str, &str)] = &[
     ("read", "entriesread <small>|entriesread -1"),
     (
         "rare-group-command",
-        "destroy <stream> <group>|createconsumer <stream> <group> <consumer>|delconsumer <stream> <group> <consumer>",
+        "destroy <stream> <group>|createconsumer <stream> <group> <consumer>|\
+         delconsumer <stream> <group> <consumer>",
     ),
     ("idle", "idle 0|idle 1000000000"),
     ("min-idle", "0|0|0|1000000000"),
@@ -103,7 +105,8 @@ const CHOICES: &[(&str, &str)] = &[
     ),
     (
         "set",
-        "nx|xx|get|keepttl|ex <long>|px <long>|exat <far>|pxat <far>000|ex 0|ex 9223372036854775807",
+        "nx|xx|get|keepttl|ex <long>|px <long>|exat <far>|pxat <far>000|ex 0|\
+         ex 9223372036854775807",
     ),
     ("long", "900000000|800000000"),
     ("far", "9000000000|8000000000"),
@@ -120,14 +123,16 @@ const CHOICES: &[(&str, &str)] = &[
     ("on-names", "exists|exists|exists|del|unlink"),
     (
         "expire",
-        "expireat <name> <far>|pexpireat <name> <far>000|expire <key> -1|pexpire <name> 99000000000000 nx|expire <name> 9223372036854775807",
+        "expireat <name> <far>|pexpireat <name> <far>000|expire <key> -1|\
+         pexpire <name> 99000000000000 nx|expire <name> 9223372036854775807",
     ),
     ("condition", "nx|xx|gt|lt"),
     ("ttl", "ttl|pttl|expiretime|pexpiretime"),
     ("pattern", "*|k?|[ks]1|{t}*|*[^1]|\\k*"),
     (
         "rare",
-        "dbsize|dbsize|ping|ping <value>|echo <value>|select 0|nonsense <value> <value>|xgroup nonsense|exec|discard",
+        "dbsize|dbsize|ping|ping <value>|echo <value>|select 0|nonsense <value> <value>|\
+         xgroup nonsense|exec|discard",
     ),
     (
         "junk",

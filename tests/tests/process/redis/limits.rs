@@ -92,7 +92,10 @@ fn at_the_limit_in_memory_only_what_would_add_to_it_is_refused() {
     options.memory_bytes_max = 1 << 20;
     let cluster = LocalCluster::start(options).unwrap();
     let mut redis = Redis::at(&cluster, 1);
-    redis.run("XADD s 1-1 f v; XADD s 1-2 f v; XGROUP CREATE s g 0; XREADGROUP GROUP g c COUNT 1 STREAMS s >");
+    redis.run(
+        "XADD s 1-1 f v; XADD s 1-2 f v; XGROUP CREATE s g 0; \
+         XREADGROUP GROUP g c COUNT 1 STREAMS s >",
+    );
     redis.call_with(&[b"SET", b"large", &[0; 1 << 20]]);
     for refused in [
         "SET k v",

@@ -14,10 +14,12 @@ fn a_handshake_in_one_write_gets_a_reply_for_each_command() {
     assert_eq!(
         redis.run(
             "HELLO 3; CLIENT SETINFO LIB-NAME py; CLIENT SETINFO LIB-VER 8; CLIENT SETNAME me; \
-             CLIENT MAINT_NOTIFICATIONS ON; SELECT 0; PING; GET missing; XREAD STREAMS missing 0; CLIENT GETNAME"
+             CLIENT MAINT_NOTIFICATIONS ON; SELECT 0; PING; GET missing; XREAD STREAMS missing 0; \
+             CLIENT GETNAME"
         ),
-        "%[server rota version 7.0.15 proto :3 id :1 mode standalone role master modules []]; +OK; +OK; +OK; \
-         -ERR unknown subcommand 'MAINT_NOTIFICATIONS'. Try CLIENT HELP.; +OK; +PONG; _; _; me"
+        "%[server rota version 7.0.15 proto :3 id :1 mode standalone role master modules []]; +OK; \
+         +OK; +OK; -ERR unknown subcommand 'MAINT_NOTIFICATIONS'. Try CLIENT HELP.; +OK; +PONG; _; \
+         _; me"
     );
     redis.run("XADD s 1-1 f v");
     let read = "XREAD STREAMS s 0; GET missing";
