@@ -1,6 +1,7 @@
 //! Accounts that cannot be overdrawn, as a replicated state machine.
 
 use std::collections::BTreeMap;
+use std::error::Error;
 
 use rota_engine::{Answer, Applied, Query, Snapshot, StateMachine, Writes};
 
@@ -40,7 +41,7 @@ impl StateMachine for Accounts {
         }
     }
 
-    fn restore(&mut self, item: &[u8]) -> Result<(), &'static str> {
+    fn restore(&mut self, item: &[u8]) -> Result<(), Box<dyn Error + Send + Sync>> {
         let (balance, account) = item
             .split_first_chunk()
             .ok_or("an account has no balance")?;

@@ -3,8 +3,6 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use comfy_table::Table;
-use comfy_table::presets::NOTHING;
 use rota_wire::{GroupInfo, Offset};
 use serde_json::{Value, json};
 
@@ -164,13 +162,15 @@ impl List {
             let groups = Value::from_iter(groups.iter().map(describe));
             return output::print(json!({ "stream": stream, "groups": groups }));
         }
-        let mut table = Table::new();
-        table.load_style(NOTHING);
-        table.set_header(["group", "next offset", "pending", "consumers"]);
+        let mut table = output::table(&["GROUP", "NEXT OFFSET", "PENDING", "CONSUMERS"]);
         for group in &groups {
             let figures =
                 [group.next.0, group.pending, group.consumers].map(|figure| figure.to_string());
-            table.add_row([format!("{:?}", name(group))].into_iter().chain(figures));
+            table.add_row(
+                [name(group).escape_debug().to_string()]
+                    .into_iter()
+                    .chain(figures),
+            );
         }
         output::print(table.trim_fmt())
     }

@@ -50,7 +50,7 @@ pub(super) struct Get {
     /// The key's name
     key: String,
     /// Print the value's exact bytes, with no newline after them
-    #[arg(long, alias = "whole")]
+    #[arg(long, visible_alias = "whole")]
     raw: bool,
     #[command(flatten)]
     client: ClientArgs,

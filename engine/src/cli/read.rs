@@ -50,7 +50,7 @@ impl Read {
         let client = self.client.connect()?;
         let mut page = self.first_page(&client)?;
         let limit = self.limit.unwrap_or(u64::MAX);
-        let mut end = page.first().0.saturating_add(limit);
+        let mut end = page.first_offset().0.saturating_add(limit);
         if !self.follow {
             ensure!(page.exists(), "there is no stream {stream:?}");
             // The end as it was at first: a busy stream must not keep the command running.
@@ -78,7 +78,7 @@ impl Read {
                 "{stream:?} has been deleted, at offset {next}"
             );
             // Deleted records are passed over, and do not count against the limit.
-            let passed = page.first().0 - next.0;
+            let passed = page.first_offset().0 - next.0;
             end = end.saturating_add(passed).min(last);
         }
     }

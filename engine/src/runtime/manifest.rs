@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::shard::ShardConfig;
 
 /// The version of the data directory's layout.
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 1;
 
 const HEADING: &str = "# Written by `rota init` or `rota join`. \
     These settings are fixed: a node refuses a changed file.\n";
@@ -173,11 +173,7 @@ pub(super) fn decode(text: &str) -> Result<Identity> {
         "its format is {format}, and this release reads format {FORMAT}; use a newer release of \
          Rota"
     );
-    ensure!(
-        format == FORMAT,
-        "its format is {format}, and this release reads format {FORMAT}; copy the data out with \
-         the release that wrote it"
-    );
+
     let manifest: Manifest = toml::from_str(text).context(DAMAGED)?;
     ensure!(
         manifest.checksum == manifest.sum(),
@@ -254,8 +250,8 @@ mod tests {
             ("read-index", "log", "checksum"),
             ("shards = 3", "", "edited or damaged"),
             ("id = 2", "id = 2\nlisten = 1", "edited or damaged"),
-            ("format = 2", "format = 3\nepoch = 1", "newer release"),
-            ("format = 2", "format = 1", "the release that wrote it"),
+            ("format = 1", "format = 2\nepoch = 1", "newer release"),
+            ("format = 1", "format = 0", "checksum"),
         ] {
             let error = decode(&text.replace(from, to)).unwrap_err().to_string();
             assert!(error.contains(reason), "{to}: {error}");

@@ -3,6 +3,8 @@
 //! Its first item is a [`Header`], and the rest are the state machine's. It has no records and names
 //! no file, so it means the same on every node.
 
+use std::error::Error;
+
 use rkyv::{Archive, Deserialize, Serialize};
 use rota_wire::protocol::{Round, Slot, StateHash, decode_head, encode_head};
 use rota_wire::{Membership, Protocol};
@@ -43,10 +45,10 @@ pub(super) struct Restored {
 }
 
 /// Why a snapshot cannot be used.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, thiserror::Error)]
 pub(super) enum Unusable {
     #[error("{0}")]
-    Malformed(&'static str),
+    Malformed(Box<dyn Error + Send + Sync>),
     #[error("its state does not have the hash that it was written with")]
     WrongHash,
 }
@@ -98,7 +100,7 @@ impl Restorer {
 
     pub fn finish(self) -> Result<Restored, Unusable> {
         match self.expected.filter(|_| self.reader.has_ended()) {
-            None => Err(Unusable::Malformed("it is cut short")),
+            None => Err(Unusable::Malformed("it is cut short".into())),
             Some(expected) if expected != self.restored.applier.hash() => Err(Unusable::WrongHash),
             Some(_) => Ok(self.restored),
         }

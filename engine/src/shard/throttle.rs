@@ -24,12 +24,20 @@ pub(super) struct Throttle {
     floor_bytes: usize,
     limit_bytes: usize,
     /// How long a value takes to be chosen when nothing of this owner's queues before it.
-    unqueued: Duration,
-    /// Since when even the least load has taken too long, and the least that it took.
-    delay: Option<(Duration, Duration)>,
+    unqueued: Option<Duration>,
+    delay: Option<Delay>,
     patience: Duration,
     flights: VecDeque<Flight>,
     flying_bytes: usize,
+}
+
+/// A time in which even the least load has mostly taken too long.
+#[derive(Debug)]
+struct Delay {
+    since: Duration,
+    least: Duration,
+    /// How many more values were slow than were not.
+    lead: u32,
 }
 
 /// A value that is proposed and not yet chosen.
@@ -50,7 +58,7 @@ impl Throttle {
             queueing_max: tuning.heartbeat * 2,
             floor_bytes: (tuning.window_bytes / FLOOR_SHARE).max(1),
             limit_bytes: usize::MAX,
-            unqueued: Duration::MAX,
+            unqueued: None,
             delay: None,
             patience: tuning.election_timeout * 2,
             flights: VecDeque::new(),
@@ -65,12 +73,15 @@ impl Throttle {
 
     pub fn proposed(&mut self, now: Duration, round: Round, bytes: usize) {
         self.flying_bytes += bytes;
+        let is_least = self.flying_bytes <= self.floor_bytes
+            || self.limit_bytes == self.floor_bytes
+            || self.flights.is_empty();
         self.flights.push_back(Flight {
             round,
             bytes,
             left: now,
             load_bytes: self.flying_bytes,
-            is_least: self.flying_bytes <= self.floor_bytes || self.limit_bytes == self.floor_bytes,
+            is_least,
         });
     }
 
@@ -94,21 +105,28 @@ impl Throttle {
 
     /// A wait that sending less cannot shorten is the path's own, as when a near peer has gone. But it
     /// must last: acknowledgements queue behind their senders' values, until those are throttled too.
+    /// And on an uneven disk, one quick sync says little.
     fn time_the_path(&mut self, now: Duration, took: Duration, is_least: bool) {
-        self.unqueued = self.unqueued.min(took);
+        let unqueued = self.unqueued.get_or_insert(took);
+        *unqueued -= unqueued.saturating_sub(took) / 8;
         if took <= self.allowed() {
-            self.delay = None;
+            self.delay.iter_mut().for_each(|delay| delay.lead -= 1);
+            self.delay.take_if(|delay| delay.lead == 0);
         } else if is_least {
-            let (since, least) = self.delay.get_or_insert((now, took));
-            *least = took.min(*least);
-            if now >= *since + self.patience {
-                (self.unqueued, self.delay) = (*least, None);
+            let delay = self.delay.get_or_insert(Delay {
+                since: now,
+                least: took,
+                lead: 0,
+            });
+            (delay.least, delay.lead) = (delay.least.min(took), delay.lead + 1);
+            if now >= delay.since + self.patience {
+                (self.unqueued, self.delay) = (Some(delay.least), None);
             }
         }
     }
 
     fn allowed(&self) -> Duration {
-        self.unqueued * 3 / 2 + self.queueing_max
+        self.unqueued.unwrap_or_default() * 3 / 2 + self.queueing_max
     }
 }
 
@@ -124,6 +142,10 @@ mod tests {
         now: Duration,
         next: Round,
         link_free: Duration,
+        /// The size of a client's batch, which is never split.
+        batch_bytes: usize,
+        /// Whether one value each second skips the delay.
+        uneven: bool,
         acknowledgements: VecDeque<(Duration, Round, usize)>,
     }
 
@@ -137,6 +159,8 @@ mod tests {
                 now: MS * delay_ms,
                 next: Round(1),
                 link_free: Duration::ZERO,
+                batch_bytes: 1,
+                uneven: false,
                 acknowledgements: VecDeque::new(),
             }
         }
@@ -145,6 +169,7 @@ mod tests {
         fn run(&mut self, bytes_per_ms: usize, delay_ms: u32) -> (f64, Duration) {
             let tuning = Tuning::default();
             let (mut carried, mut queue) = (0, Duration::ZERO);
+            let mut lucky_at = 0;
             for ms in 0..10_000 {
                 if ms == 5000 {
                     (carried, queue) = (0, Duration::ZERO);
@@ -158,11 +183,16 @@ mod tests {
                 while let Some(room) = self.throttle.room()
                     && self.throttle.flying_bytes < tuning.window_bytes / 3
                 {
-                    let bytes = room.min(tuning.chunk_bytes);
+                    let bytes = room.clamp(self.batch_bytes, tuning.chunk_bytes);
                     self.throttle.proposed(now, self.next, bytes);
                     self.link_free = self.link_free.max(now);
                     self.link_free += MS.mul_f64(bytes as f64 / bytes_per_ms as f64);
-                    due.push_back((self.link_free + MS * delay_ms, self.next, bytes));
+                    let lucky = self.uneven && due.is_empty() && ms >= lucky_at;
+                    if lucky {
+                        lucky_at = ms + 1000;
+                    }
+                    let delay = if lucky { MS } else { MS * delay_ms };
+                    due.push_back((self.link_free + delay, self.next, bytes));
                     self.next = self.next + 1;
                 }
                 queue = queue.max(self.link_free.saturating_sub(now));
@@ -188,6 +218,16 @@ mod tests {
         for (bytes_per_ms, delay_ms) in [(2000, 1), (2000, 300), (500_000, 1), (5000, 250)] {
             let (used, _) = path.run(bytes_per_ms, delay_ms);
             assert!(used > 0.9, "{bytes_per_ms} B/ms, {delay_ms} ms: {used}");
+        }
+    }
+
+    #[test]
+    fn a_longer_path_is_learned_through_large_batches_and_lucky_syncs() {
+        for (batch_bytes, uneven) in [(256 << 10, false), (1, true), (256 << 10, true)] {
+            let mut path = Path::new(1);
+            (path.batch_bytes, path.uneven) = (batch_bytes, uneven);
+            let (used, _) = path.run(10_000, 300);
+            assert!(used > 0.9, "{batch_bytes} B, uneven {uneven}: {used}");
         }
     }
 

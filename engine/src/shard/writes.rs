@@ -276,11 +276,9 @@ impl Writes {
             throttle.chosen(now.monotonic, lanes.log(lane).commit());
         }
         while !self.queue.is_empty() {
-            let Some(room) = self
-                .throttle
-                .as_ref()
-                .map_or(Some(usize::MAX), Throttle::room)
-            else {
+            // Refusals are small, and have a pace of their own.
+            let throttle = self.throttle.as_ref().filter(|_| !space.refuses);
+            let Some(room) = throttle.map_or(Some(usize::MAX), Throttle::room) else {
                 return;
             };
             if let Route::Local(lane, _) = route

@@ -1,6 +1,7 @@
 //! A snapshot's bytes: items, each after its length as a little-endian `u32`. An empty one ends them.
 
 use std::collections::VecDeque;
+use std::error::Error;
 
 use bytes::BufMut;
 
@@ -76,8 +77,8 @@ impl ItemReader {
     pub fn feed(
         &mut self,
         bytes: &[u8],
-        mut take: impl FnMut(&[u8]) -> Result<(), &'static str>,
-    ) -> Result<(), &'static str> {
+        mut take: impl FnMut(&[u8]) -> Result<(), Box<dyn Error + Send + Sync>>,
+    ) -> Result<(), Box<dyn Error + Send + Sync>> {
         self.unread.extend_from_slice(bytes);
         let mut rest = &self.unread[..];
         while !self.ended
@@ -85,7 +86,7 @@ impl ItemReader {
         {
             let length = u32::from_le_bytes(*length) as usize;
             if length > ITEM_BYTES_MAX {
-                return Err("an item is too long");
+                return Err("an item is too long".into());
             }
             let Some((item, after)) = after.split_at_checked(length) else {
                 break;
@@ -97,7 +98,7 @@ impl ItemReader {
             rest = after;
         }
         if self.ended && !rest.is_empty() {
-            return Err("it goes on after its end");
+            return Err("it goes on after its end".into());
         }
         self.unread.drain(..self.unread.len() - rest.len());
         Ok(())

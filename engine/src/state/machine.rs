@@ -1,6 +1,7 @@
 //! What a shard replicates: the built-in streams and keys, or a program's own state.
 
 use std::any::Any;
+use std::error::Error;
 use std::fmt;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
@@ -28,7 +29,7 @@ pub trait StateMachine: Any {
 
     /// Takes a snapshot's next item, in the order of pushing, into a state that began empty. An
     /// error says what is wrong with it.
-    fn restore(&mut self, item: &[u8]) -> Result<(), &'static str>;
+    fn restore(&mut self, item: &[u8]) -> Result<(), Box<dyn Error + Send + Sync>>;
 
     /// Whether calls conflict only if they have the same key. Under quorum leases, a query then waits for no
     /// write to any other key.

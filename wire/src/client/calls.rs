@@ -140,7 +140,7 @@ impl Client {
     }
 
     /// Gives a write to the cluster's custom state machine, on the shard of `key`, and returns its reply.
-    pub fn execute(&self, key: impl AsRef<[u8]>, command: impl AsRef<[u8]>) -> Pending<Vec<u8>> {
+    pub fn execute(&self, key: impl AsRef<[u8]>, command: impl AsRef<[u8]>) -> Pending<Bytes> {
         let (key, command) = (key.as_ref(), command.as_ref());
         let bytes = check::item("command", command);
         let claim = self.write(bytes, Command::Execute { key, command });

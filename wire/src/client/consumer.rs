@@ -156,7 +156,11 @@ impl Consumer {
 
     /// Says that a page's records are dealt with, and returns how many of them were pending.
     pub fn acknowledge(&self, page: &Page) -> Pending<u64> {
-        (self.client).acknowledge(&self.stream, &self.group, page.first()..page.next_offset())
+        (self.client).acknowledge(
+            &self.stream,
+            &self.group,
+            page.first_offset()..page.next_offset(),
+        )
     }
 
     /// Passes over whatever has been trimmed or deleted since it was delivered.
@@ -165,7 +169,7 @@ impl Consumer {
             let Range { start, end } = self.delivered;
             let count = (end.0 - start.0).min(limit.into()) as u32;
             match self.client.read(&self.stream, start, count).await {
-                Ok(mut page) if !page.is_empty() && page.first() < end => {
+                Ok(mut page) if !page.is_empty() && page.first_offset() < end => {
                     page.end_before(end);
                     self.delivered.start = page.next_offset();
                     return Ok(Some(page));

@@ -113,6 +113,10 @@ impl Error {
             Failure::TooLarge => Self::invalid(format!(
                 "the state machine's answer is over the limit of {RECORD_BYTES_MAX} bytes"
             )),
+            Failure::Other => Self::invalid(
+                "the cluster refused the call, for a reason that only a newer client can name"
+                    .into(),
+            ),
             Failure::NoStream => Self::new(ErrorKind::NoStream, "there is no such stream"),
             Failure::NoGroup => Self::new(ErrorKind::NoGroup, "there is no such consumer group"),
             Failure::TooManyGroups => Self::invalid(format!(

@@ -21,7 +21,7 @@ pub struct Page {
 impl Page {
     /// The first record's offset; in an empty page, where the next will be. That is the offset that was
     /// asked for, unless a Redis client has deleted the record there.
-    pub fn first(&self) -> Offset {
+    pub fn first_offset(&self) -> Offset {
         self.first
     }
 

@@ -242,6 +242,8 @@ pub enum Failure {
     Unsupported,
     /// A custom state machine's answer is larger than a value may be.
     TooLarge,
+    /// Never sent: it is what a later release tells a client of this one, for a reason that is new.
+    Other,
 }
 
 /// The result of one read command.

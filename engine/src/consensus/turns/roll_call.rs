@@ -194,7 +194,9 @@ impl RollCall {
                 (smoothed(self.choosing, took), self.unloaded.min(took));
         }
         if std::mem::take(&mut self.wrote) {
-            self.timed = self.timed.or(self.last_value.map(|slot| (slot.round, now)));
+            // After a restart it may be chosen already, and would seem to have taken no time.
+            let unchosen = self.last_value.filter(|slot| slot.round >= chosen);
+            self.timed = self.timed.or(unchosen.map(|slot| (slot.round, now)));
             self.calling_until = now + self.tuning.election_timeout * CALLING_TIME;
         }
         if now >= self.next_call {
@@ -281,6 +283,18 @@ mod tests {
             }
         }
         late
+    }
+
+    #[test]
+    fn a_value_that_was_chosen_before_a_restart_is_not_timed() {
+        let group = Group {
+            me: NodeId(1),
+            members: (1..=3).map(NodeId).collect(),
+        };
+        let mut roll_call = RollCall::new(&group, &Tuning::default()).unwrap();
+        roll_call.wrote(Slot::default());
+        while roll_call.next_message(Duration::ZERO, Round(1)).is_some() {}
+        assert_eq!(roll_call.unloaded, Duration::MAX);
     }
 
     #[test]

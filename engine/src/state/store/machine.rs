@@ -1,5 +1,7 @@
 //! The store as a shard sees it.
 
+use std::error::Error;
+
 use rota_wire::protocol::{
     Appended, Batch, Command, Failure, Found, Outcome, Records, StreamId, encode_head,
 };
@@ -169,7 +171,7 @@ impl StateMachine for Store {
         self.used_bytes()
     }
 
-    fn restore(&mut self, item: &[u8]) -> Result<(), &'static str> {
-        self.restore_item(item)
+    fn restore(&mut self, item: &[u8]) -> Result<(), Box<dyn Error + Send + Sync>> {
+        Ok(self.restore_item(item)?)
     }
 }

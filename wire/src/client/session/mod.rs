@@ -215,7 +215,8 @@ impl Session {
         let is_late = |group: &Group| {
             group.kind == Kind::Write && self.writes.pace.is_too_late(now, &group.calls)
         };
-        if self.waiting.back().is_none_or(is_late) {
+        let all_fit = self.waiting_bytes <= self.writes.pace.window_bytes();
+        if all_fit || self.waiting.back().is_none_or(is_late) {
             return;
         }
         while let Some(mut late) = self.waiting.pop_front_if(|group| is_late(group)) {

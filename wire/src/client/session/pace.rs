@@ -65,6 +65,12 @@ impl Pace {
         }
     }
 
+    /// The next node may be further away, which is no queue.
+    pub(super) fn forget_path(&mut self) {
+        self.least_latency = Duration::MAX;
+        self.window_bytes = self.window_bytes.max(WINDOW_BYTES_IDLE);
+    }
+
     /// The size beyond which a batch takes no more calls: several must fit in the window.
     pub(super) fn batch_bytes(&self) -> usize {
         BATCH_BYTES_TARGET.min(self.window_bytes / 2)
@@ -93,5 +99,30 @@ impl Pace {
     pub(super) fn is_too_late(&self, now: Instant, calls: &Calls) -> bool {
         let needed = (3 * self.lasting_latency).min(calls.timeout / 4 * 3);
         calls.deadline.saturating_duration_since(now) < needed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lasting_queue_shrinks_the_window_and_a_further_node_does_not() {
+        let window_after = |reconnects: bool| {
+            let (mut pace, mut now) = (Pace::default(), Instant::now());
+            for (trip, ms) in (0..30).map(|trip| (trip, if trip == 0 { 1 } else { 400 })) {
+                if reconnects && trip == 1 {
+                    pace.forget_path();
+                }
+                let departure = pace.depart(now, pace.window_bytes(), Duration::from_secs(1));
+                now += Duration::from_millis(ms);
+                pace.arrive(now, departure, departure.bytes);
+            }
+            pace.window_bytes()
+        };
+        assert_eq!(
+            [false, true].map(window_after),
+            [WINDOW_BYTES_MIN, WINDOW_BYTES_MAX]
+        );
     }
 }

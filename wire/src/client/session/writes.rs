@@ -235,6 +235,7 @@ impl Writes {
             self.state = State::Closed;
         }
         self.flights.iter_mut().for_each(Flight::send_again);
+        self.pace.forget_path();
     }
 
     pub(super) fn sweep(&mut self, sweep: &mut Sweep) {
