@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
+use std::error::Error;
 use std::rc::Rc;
 
 use rota_engine::shard::Shard;
@@ -104,7 +105,7 @@ impl StateMachine for Recorder {
         self.inner.snapshot(out);
     }
 
-    fn restore(&mut self, item: &[u8]) -> Result<(), &'static str> {
+    fn restore(&mut self, item: &[u8]) -> Result<(), Box<dyn Error + Send + Sync>> {
         if self.count.is_some() {
             return self.inner.restore(item);
         }

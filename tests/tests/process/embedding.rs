@@ -17,7 +17,7 @@ fn a_programs_own_state_outlasts_restarts_new_members_and_a_backup() {
     let client = bank.client();
     let replies = ["100", "-30", "-80", "lots"].map(|amount| client.execute("savings", amount));
     assert_eq!(
-        replies.map(|reply| String::from_utf8(reply.wait().unwrap()).unwrap()),
+        replies.map(|reply| reply.wait().unwrap()),
         ["100", "70", "refused", "not an amount"]
     );
     assert_eq!(
@@ -50,7 +50,7 @@ fn a_programs_own_state_outlasts_restarts_new_members_and_a_backup() {
         .rota(&["inspect", &file])
         .fails(&["this program has streams and keys"]);
     copy.found(1, &format!("--restore {file}"));
-    assert_eq!(copy.client().execute("savings", "1").wait().unwrap(), b"71");
+    assert_eq!(copy.client().execute("savings", "1").wait().unwrap(), "71");
 }
 
 #[test]

@@ -7,6 +7,7 @@ mod backup;
 mod bad_input;
 mod client;
 mod commands;
+mod compatibility;
 mod crowds;
 mod dev;
 mod embedding;

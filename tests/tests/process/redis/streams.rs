@@ -89,7 +89,7 @@ fn a_group_is_shared_by_native_and_redis_consumers() {
         .consumer("s", "g", "cy")
         .reclaim_after(Duration::from_millis(100));
     let reclaimed = cy.receive_blocking(9, PATIENCE).unwrap().unwrap();
-    assert_eq!((reclaimed.first(), reclaimed.len()), (Offset(3), 1));
+    assert_eq!((reclaimed.first_offset(), reclaimed.len()), (Offset(3), 1));
     client.trim("s", Offset(4)).wait().unwrap();
     assert_eq!(redis.run("XPENDING s g"), "[:1 0-4 0-4 [[cy 1]]]");
     assert_eq!(cy.acknowledge(&reclaimed).wait().unwrap(), 1);

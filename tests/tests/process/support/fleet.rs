@@ -124,11 +124,12 @@ impl<'s> Fleet<'s> {
 
     /// Adds a member, and starts it.
     pub fn add(&mut self, node: u16) {
-        self.rota(&format!(
-            "member add --id {node} --peer {}",
-            self.ports(node)[1]
-        ))
-        .ok();
+        self.add_at(node, &self.ports(node)[1]);
+    }
+
+    pub fn add_at(&mut self, node: u16, peer_address: &str) {
+        self.rota(&format!("member add --id {node} --peer {peer_address}"))
+            .ok();
         self.rota(&format!("join --data-dir {} --id {node}", self.dir(node)))
             .ok();
         self.start(node);
