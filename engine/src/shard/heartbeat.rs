@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use rota_wire::protocol::{PeerBody, Progress, Response, Standing};
+use rota_wire::protocol::{PeerBody, Progress, Standing};
 
-use super::{ClientId, Now, Shard};
+use super::{Now, Shard};
 
 impl Shard {
     pub(super) fn note_activity(&mut self, now: Duration) {
@@ -65,21 +65,5 @@ impl Shard {
         if self.space.sits_out || !self.lanes.is_voting() {
             self.gateway.turn_away(&self.why_not_here());
         }
-    }
-
-    /// A node that sits out applies nothing, so its clients would wait for ever.
-    pub(super) fn send_on(&mut self, client: ClientId) {
-        self.links
-            .dismiss(client, Response::Busy(self.why_not_here()));
-    }
-
-    pub(super) fn why_not_here(&self) -> String {
-        let why = match () {
-            () if self.leaving_since.is_some() => " is stopping",
-            () if self.is_removed() => " has been removed",
-            () if !self.lanes.is_voting() => " is catching up",
-            () => "'s disk is full",
-        };
-        format!("node {}{why}; the other nodes serve", self.config.node)
     }
 }

@@ -4,6 +4,15 @@
 //! what to send and what to write (`poll_*`). The more that arrives between two steps, the larger the
 //! slots and the group commits, so batching follows the load by itself. The server and the simulator
 //! drive the same code.
+//!
+//! | to follow | start at |
+//! | --- | --- |
+//! | a start | [`Shard::recover_with`], and `recovery` |
+//! | a peer's message | `peers.rs` |
+//! | a client's request | `clients.rs`, and then `writes.rs`, `reads.rs` or `gateway` |
+//! | a step | `step.rs`, and then `serving.rs` |
+//! | a change of members | `epochs.rs` |
+//! | a stop | `stopping.rs` |
 
 mod agreement;
 mod answer;
@@ -11,17 +20,20 @@ mod applier;
 mod archive;
 mod barrier;
 mod catch_up;
+mod clients;
 mod clock;
 mod early;
 mod epochs;
 mod errand;
 mod gateway;
 mod heartbeat;
+mod hope;
 mod interface;
 mod journal;
 mod links;
 mod offline;
 mod parts;
+mod peers;
 mod readiness;
 mod reads;
 mod record;
@@ -31,6 +43,8 @@ mod serving;
 mod snapshot;
 mod space;
 mod status;
+mod step;
+mod stopping;
 mod throttle;
 mod transfer;
 mod upkeep;
@@ -40,10 +54,7 @@ use std::time::Duration;
 
 use rota_storage::{IoCompletion, IoRequest, Recovery};
 use rota_wire::NodeId;
-use rota_wire::protocol::{
-    Batch, Command, Entry, ExportAsk, Exported, LaneId, LaneMessage, MemberChange, Motion, Origin,
-    Outcome, PeerBody, PeerMessage, Response, Slot, Standing, Verdict,
-};
+use rota_wire::protocol::{LaneId, Slot};
 
 use self::agreement::Agreement;
 use self::applier::Applier;
@@ -67,7 +78,7 @@ use self::transfer::{Exports, Transfers};
 use self::upkeep::Upkeep;
 use self::writes::Writes;
 pub use crate::consensus::Tuning;
-use crate::consensus::{Deferred, Effect, Group, LaneState, Lanes, Optimisation, Outgoing};
+use crate::consensus::{Effect, Group, LaneState, Lanes, Optimisation};
 use crate::state::{Blank, StateMachine, Store};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -207,194 +218,6 @@ impl Shard {
         })
     }
 
-    /// A message has arrived from a peer.
-    pub fn handle_peer(&mut self, now: Now, from: NodeId, message: PeerMessage) {
-        if message.epoch > self.epoch() && self.links.is_peer(from) {
-            self.enter_if_due(now, true);
-        }
-        if !self.is_plausible(from, &message) {
-            return;
-        }
-        let PeerMessage {
-            epoch,
-            horizon,
-            body,
-        } = message;
-        if let PeerBody::Progress(progress) = &body {
-            self.clocks.hear(now, from, progress.unix_ms);
-        }
-        let now = now.monotonic;
-        if epoch == self.epoch() {
-            if horizon > self.lanes.horizon() {
-                self.end_rest(now);
-            }
-            self.lanes.observe(horizon);
-        }
-        match body {
-            PeerBody::Lane {
-                lane,
-                term,
-                message,
-            } => {
-                let fetched = matches!(message, LaneMessage::Chosen { .. });
-                if fetched {
-                    self.space
-                        .fetched(message.entries().iter().map(Entry::weight).sum());
-                }
-                let commit = self.lanes.log(lane).commit();
-                self.lanes.handle(now, from, lane, term, message);
-                if fetched && self.space.may_fetch(&self.journal) {
-                    self.catch_up
-                        .answered(now, &self.lanes, &mut self.links, lane, commit);
-                }
-            }
-            PeerBody::Forward { relayed, batches } => {
-                self.writes
-                    .accept_forwarded(&mut self.links, relayed, batches);
-            }
-            PeerBody::Progress(progress) if self.is_stray(now, from, epoch, &progress) => {}
-            PeerBody::Progress(progress) => {
-                let timeout = self.config.tuning.election_timeout;
-                self.agreement
-                    .compare(from, progress.state, now + 4 * timeout);
-                self.links.report(from, epoch, progress, now + timeout);
-            }
-            PeerBody::Fetch { lane, from: round } => self.catch_up.handle_fetch(from, lane, round),
-            // Its horizon may not cover all that it has accepted.
-            PeerBody::ReadIndex { .. }
-                if !self.lanes.is_voting() || self.lanes.standing() != Standing::Sound => {}
-            PeerBody::ReadIndex { nonce } => {
-                let leased = self.lanes.leased_frontier(now);
-                self.links
-                    .send(from, PeerBody::ReadIndexReply { nonce, leased });
-            }
-            PeerBody::ReadIndexReply { nonce, leased } => {
-                self.barriers.handle_reply(from, nonce, horizon, leased)
-            }
-            PeerBody::Transfer(transfer) => self.transfers.handle(from, transfer),
-            PeerBody::Aside(aside) => self.lanes.handle_aside(now, from, &aside),
-        }
-    }
-
-    /// Part of a message has arrived from a peer, and no whole one for a heartbeat or more. Saying so
-    /// keeps a large record on a slow link from passing for a failure.
-    pub fn handle_peer_sending(&mut self, now: Now, peer: NodeId) {
-        if self.links.is_peer(peer) {
-            self.lanes.peer_sending(now.monotonic, peer);
-            self.links
-                .note_transfer(now.monotonic + self.config.tuning.election_timeout / 2);
-        }
-    }
-
-    /// There is a new connection to a peer. Nothing is sent to one until this is called.
-    pub fn handle_peer_connected(&mut self, now: Now, peer: NodeId) {
-        self.set_connected(now, peer, true);
-    }
-
-    /// The connection to a peer has closed. Saying so at once is what makes failover fast.
-    pub fn handle_peer_disconnected(&mut self, now: Now, peer: NodeId) {
-        self.set_connected(now, peer, false);
-    }
-
-    /// Whether to hand in this batch now. If not, stop reading its socket and ask after a later step.
-    pub fn has_room_for(&self, client: ClientId, batch: &Batch) -> bool {
-        match batch.origin() {
-            Origin::Query { .. } => self.reads.has_room(client),
-            _ => self.writes.has_room(),
-        }
-    }
-
-    /// A client has sent writes or a query.
-    pub fn handle_batch(&mut self, now: Now, client: ClientId, batch: Batch) {
-        let ShardConfig {
-            settings, shard, ..
-        } = &self.config;
-        if !self.lanes.is_voting() || self.leaving_since.is_some() {
-            return self.send_on(client);
-        }
-        if let Origin::Members { .. } = batch.origin() {
-            return self.handle_motion(now, client, batch);
-        }
-        if batch
-            .commands()
-            .any(|command| matches!(command, Command::Redis { .. }))
-        {
-            let reason = "Redis commands must come in the Redis protocol".into();
-            return self.links.dismiss(client, Response::Refused(reason));
-        }
-        if settings.shards > 1
-            && let Some(name) = batch.names().find(|name| settings.shard_of(name) != *shard)
-        {
-            let (name, home) = (String::from_utf8_lossy(name), settings.shard_of(name));
-            let reason = format!("{name:?} belongs to shard {home}, and this is shard {shard}");
-            return self.links.dismiss(client, Response::Refused(reason));
-        }
-
-        let now = now.monotonic;
-        match batch.origin() {
-            Origin::Query { id } => {
-                let by_key = self.machine().conflicts_by_key()
-                    && !batch
-                        .commands()
-                        .any(|command| matches!(command, Command::Streams { .. }));
-                let barrier =
-                    self.barriers
-                        .barrier(now, &self.lanes, Some(&batch).filter(|_| by_key));
-                self.reads.accept(now, client, id, batch, barrier);
-            }
-            Origin::Upkeep { .. } => {
-                let reason = "only a node may propose an expiry".into();
-                self.links.dismiss(client, Response::Refused(reason));
-            }
-            _ if self.space.sits_out => self.send_on(client),
-            _ => self.writes.accept(now, Some(client), batch),
-        }
-    }
-
-    fn handle_motion(&mut self, now: Now, client: ClientId, batch: Batch) {
-        let is_an_operators = |motion: Motion| !matches!(motion.change, MemberChange::Promote(..));
-        if self.config.shard.0 > 0 || !Motion::of(&batch).is_some_and(is_an_operators) {
-            let reason = "a client may only add or remove a member, through the first shard".into();
-            return self.links.dismiss(client, Response::Refused(reason));
-        }
-        self.writes.accept(now.monotonic, Some(client), batch);
-    }
-
-    /// A client is taking a backup.
-    pub fn handle_export(&mut self, now: Now, client: ClientId, ask: ExportAsk) {
-        let barrier = || self.barriers.barrier(now.monotonic, &self.lanes, None);
-        if let Err(reason) = self.exports.ask(now.monotonic, client, ask, barrier) {
-            self.links
-                .respond(client, Response::Exported(Exported::Refused(reason.into())));
-        }
-    }
-
-    /// One of this node's Redis connections wants something done.
-    pub(crate) fn handle_job(&mut self, now: Now, caller: Caller, job: Job) {
-        let barrier = || self.barriers.barrier(now.monotonic, &self.lanes, None);
-        self.gateway.accept(caller, job, barrier);
-        if !self.lanes.is_voting() {
-            self.gateway.turn_away(&self.why_not_here());
-        }
-    }
-
-    /// The next result for one of them.
-    pub(crate) fn poll_done(&mut self) -> Option<(Caller, Done)> {
-        self.gateway.poll()
-    }
-
-    /// A client's connection has closed. Its writes that are on their way may still take effect.
-    pub fn handle_client_closed(&mut self, client: ClientId) {
-        self.writes.client_closed(client);
-        self.reads.client_closed(client);
-        self.exports.client_closed(client);
-    }
-
-    /// While a client is blocked, because it is not taking its answers, no more are made for it.
-    pub fn set_client_blocked(&mut self, client: ClientId, blocked: bool) {
-        self.reads.set_blocked(client, blocked);
-    }
-
     /// Whether this shard has found its disk full.
     pub fn is_disk_full(&self) -> bool {
         self.journal.log.full().is_some()
@@ -404,11 +227,6 @@ impl Shard {
     /// not fill the space.
     pub fn set_neighbour_full(&mut self, full: bool) {
         self.space.neighbour_full = full;
-    }
-
-    /// Until the next call, a step begins no answer to a query once its answers come to `bytes`.
-    pub fn limit_answers(&mut self, bytes: usize) {
-        self.reads.limit(bytes);
     }
 
     /// The disk has completed a request from [`Self::poll_io`].
@@ -421,30 +239,6 @@ impl Shard {
         self.lanes.campaign(now.monotonic, lane, forced);
     }
 
-    /// Acts on everything handed in since the last step, and on the time.
-    pub fn step(&mut self, now: Now) -> Result<(), ShardError> {
-        self.unfinished = false;
-        match self.phase {
-            Phase::Running => self.run(now)?,
-            Phase::Stopping => self.wind_down(now),
-            Phase::Sealed => {}
-        }
-        Ok(())
-    }
-
-    /// The time by which [`Self::step`] must be called again, even if nothing arrives.
-    pub fn next_wake(&self) -> Duration {
-        match self.phase {
-            Phase::Running | Phase::Stopping if self.unfinished => Duration::ZERO,
-            Phase::Running if self.reads.is_unfinished() => Duration::ZERO,
-            Phase::Running => self
-                .heartbeat_due
-                .min(self.lanes.next_wake())
-                .min(self.journal.next_wake()),
-            Phase::Stopping | Phase::Sealed => Duration::MAX,
-        }
-    }
-
     /// The next thing to send.
     pub fn poll_output(&mut self) -> Option<Output> {
         self.links.poll(self.lanes.horizon())
@@ -453,21 +247,6 @@ impl Shard {
     /// The next thing for the disk to do.
     pub fn poll_io(&mut self) -> Option<IoRequest> {
         self.journal.log.poll_io()
-    }
-
-    /// Stops taking part. Keep stepping and driving the disk, and hand in nothing else, until
-    /// [`Self::is_shut_down`].
-    pub fn shut_down(&mut self) {
-        if self.phase == Phase::Running {
-            self.perform_effects();
-            (self.phase, self.unfinished) = (Phase::Stopping, true);
-        }
-    }
-
-    /// Whether the log is sealed on disk, or there is no space to seal it.
-    pub fn is_shut_down(&self) -> bool {
-        let log = &self.journal.log;
-        self.phase == Phase::Sealed && (log.durable() >= log.ticket() || log.is_out_of_space())
     }
 
     /// Each lane's term, role and recent entries.
@@ -484,206 +263,4 @@ impl Shard {
     pub fn frontier(&self) -> Slot {
         self.lanes.frontier()
     }
-
-    /// Whether a message can be from a member of this cluster. One that is absurdly far ahead would be
-    /// believed, written down and passed on, and leave no room for any later round or term.
-    fn is_plausible(&self, from: NodeId, message: &PeerMessage) -> bool {
-        const LEAP_MAX: u64 = 1 << 44;
-        let known = |lane| self.lanes.has(lane);
-        let votes = self.group.place_of(from).is_some();
-        let body_fits = match message.body {
-            PeerBody::Progress(_) | PeerBody::Transfer(_) if message.epoch != self.epoch() => {
-                return self.links.is_peer(from);
-            }
-            PeerBody::Lane { lane, term, .. } => {
-                votes
-                    && known(lane)
-                    && term
-                        .number
-                        .saturating_sub(self.lanes.state(lane).term.number)
-                        < LEAP_MAX
-            }
-            PeerBody::Fetch { lane, .. } => known(lane),
-            PeerBody::ReadIndexReply { .. } | PeerBody::Aside(_) => votes,
-            _ => true,
-        };
-        body_fits
-            && self.links.is_peer(from)
-            && message.epoch == self.epoch()
-            && message.horizon.is_none_or(|slot| known(slot.lane))
-            && message.latest_round() < self.lanes.frontier().round + LEAP_MAX
-    }
-
-    fn set_connected(&mut self, now: Now, peer: NodeId, connected: bool) {
-        if peer != self.config.node {
-            self.links.set_connected(peer, connected);
-            self.links
-                .send(peer, PeerBody::Progress(self.progress(now)));
-            self.lanes.set_connected(now.monotonic, peer, connected);
-            self.writes.link_reset(peer);
-            self.transfers.link_reset(peer);
-        }
-    }
-
-    fn run(&mut self, now: Now) -> Result<(), ShardError> {
-        self.enter_if_due(now, false);
-        let (time, tuning) = (now.monotonic, &self.config.tuning);
-        let news = (self.space).update(
-            time,
-            &self.group,
-            tuning,
-            &mut self.journal,
-            &self.links,
-            self.applier.slots,
-        );
-        let mut disk = self.journal.health(time);
-        let aside = self.space.sits_out;
-        (disk.backlogged, disk.stalled) = (disk.backlogged || aside, disk.stalled || aside);
-        disk.mending = self.archive.wants.first_loss().is_some();
-        disk.yields = self.makes_way(time);
-        disk.leaving = self.leaving_since.is_some() && self.group.members.len() > 1;
-        self.lanes.set_disk(disk);
-        let lagging = self.archive.is_behind() || self.links.may_bring(time, self.lanes.frontier());
-        self.lanes.set_lagging(lagging);
-        let beat = news || time >= self.heartbeat_due;
-        if beat {
-            self.check_hope(now)?;
-            self.heartbeat(now);
-        }
-        let now = self.clocks.correct(now, &self.group);
-        loop {
-            self.release_durable(time);
-            // Applying comes first so that the optimisation judges the lanes on all that has arrived,
-            // and again because its skips may be just what the next slot waits for.
-            self.apply(time);
-            self.lanes.act(time);
-            self.apply(time);
-            if let Some(marker) = self.barriers.next_marker() {
-                self.writes.accept(time, None, marker);
-            }
-            while !self.space.sits_out
-                && let Some(batch) = self.gateway.session.next_batch(&self.config.tuning)
-            {
-                self.writes.accept(time, None, batch);
-            }
-            (self.writes).dispatch(now, &mut self.lanes, &mut self.links, &self.space);
-            self.lanes.step(time);
-            self.perform_effects();
-            self.journal.flush(time, &self.lanes);
-            if !self.journal.has_durable() {
-                break;
-            }
-        }
-        self.reply_early(time);
-        self.serve(now, beat);
-        self.note_activity(time);
-        self.journal.flush(time, &self.lanes);
-        self.lanes.trim();
-        Ok(())
-    }
-
-    fn release_durable(&mut self, now: Duration) {
-        while let Some(deferred) = self.journal.next_durable() {
-            match deferred {
-                Deferred::Send(Outgoing {
-                    to,
-                    lane,
-                    term,
-                    message,
-                }) if to == self.group.me => {
-                    self.lanes.handle(now, to, lane, term, message);
-                }
-                Deferred::Send(outgoing) => self.send(outgoing),
-                Deferred::Reserved(ceiling) => self.lanes.handle_reserved(ceiling),
-            }
-        }
-    }
-
-    /// The index points into the log, so a slot must be there before it is applied.
-    fn apply(&mut self, now: Duration) {
-        self.perform_effects();
-        while !self.archive.is_behind()
-            && let Some((slot, value)) = self.lanes.next_value()
-        {
-            let _stage = crate::meter::enter(rota_wire::Stage::Apply);
-            let (location, mut trimmed) =
-                (self.journal.index.location(slot.lane, slot.round), false);
-            let changes = self.applier.members.latest().changes;
-            let (session, mut decisions) = (self.gateway.session.state(), Vec::new());
-            (self.applier).apply(
-                (slot, &value),
-                location,
-                &mut self.archive,
-                Some(&mut self.gateway.session),
-                |batch, verdict| {
-                    self.reads.written(batch);
-                    self.gateway.waiters.written(batch);
-                    trimmed |= is_trim(batch, &verdict);
-                    self.barriers.applied(batch);
-                    if let Some(id) = batch.origin().write_id() {
-                        decisions.extend(session.decision(id, &verdict));
-                        self.writes.decided(now, &mut self.links, id, verdict);
-                    }
-                },
-            );
-            decisions
-                .into_iter()
-                .for_each(|decision| self.gateway.session.decided(decision));
-            self.archive.surprises += u64::from(trimmed);
-            self.agreement.record(self.applier.hash());
-            if self.applier.members.latest().changes != changes {
-                self.note_members(now);
-            }
-        }
-    }
-
-    fn reply_early(&mut self, now: Duration) {
-        if let Some(early) = &mut self.early {
-            for (id, verdict) in early.take(&self.lanes, &self.applier, |id| self.writes.holds(id))
-            {
-                self.writes.decided(now, &mut self.links, id, verdict);
-            }
-        }
-    }
-
-    fn perform_effects(&mut self) {
-        let mut effects = std::mem::take(&mut self.effects);
-        self.lanes.take_effects(&mut effects);
-        for effect in effects.drain(..) {
-            match effect {
-                Effect::Send(outgoing) => self.send(outgoing),
-                Effect::SendAside(to, aside) => self.links.send(to, PeerBody::Aside(aside)),
-                Effect::Write(lane, change) => self.journal.write(&self.lanes, lane, &change),
-                Effect::SavePromises => self.journal.save_promises(),
-                Effect::Defer(deferred) => self.journal.defer(deferred),
-            }
-        }
-        self.effects = effects;
-    }
-
-    fn send(
-        &mut self,
-        Outgoing {
-            to,
-            lane,
-            term,
-            message,
-        }: Outgoing,
-    ) {
-        self.links.send(
-            to,
-            PeerBody::Lane {
-                lane,
-                term,
-                message,
-            },
-        );
-    }
-}
-
-/// Whether a client has trimmed a stream, and so may be waiting for the space.
-fn is_trim(batch: &Batch, verdict: &Verdict) -> bool {
-    let trimmed = |outcome: &Outcome| matches!(outcome, Outcome::Trimmed(_));
-    matches!(verdict, Verdict::Applied(outcomes) if outcomes.iter().any(trimmed))
-        && matches!(batch.origin(), Origin::Session { .. })
 }

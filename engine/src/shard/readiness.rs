@@ -1,11 +1,11 @@
-//! A node's coming and going, so that a rolling restart is not noticed.
+//! Whether a node does its full share, so that another may be stopped.
 
 use std::time::Duration;
 
 use rota_wire::Reads;
 use rota_wire::protocol::Standing;
 
-use super::{Now, Shard};
+use super::Shard;
 
 /// Whether this node applies within an election timeout whatever its peers have.
 #[derive(Debug, Default)]
@@ -31,37 +31,6 @@ impl Pace {
 }
 
 impl Shard {
-    /// Gives up its lanes and leases, and takes no more clients. It goes on voting until it is shut down.
-    pub fn leave(&mut self, now: Now) {
-        self.leaving_since.get_or_insert(now.monotonic);
-        (self.heartbeat_due, self.unfinished) = (now.monotonic, true);
-    }
-
-    /// Whether, having begun to leave, it has nothing more that another node could take over.
-    pub fn has_handed_over(&self, now: Now) -> bool {
-        let (now, me) = (now.monotonic, self.config.node);
-        let staying = self
-            .links
-            .voters_reports(now)
-            .filter(|(_, peer)| !peer.leaving)
-            .count();
-        let relieved = self.lanes.ids().all(|lane| {
-            self.lanes
-                .leader(now, lane)
-                .is_some_and(|leader| leader != me)
-        });
-        // Writes that still name it as a holder need its acknowledgement.
-        let released = |since| {
-            self.config.settings.reads != Reads::QuorumLease
-                || now >= since + self.config.tuning.heartbeat
-        };
-        self.leaving_since.is_some_and(|since| {
-            staying < self.group.majority()
-                || !self.lanes.is_voting()
-                || (relieved && released(since))
-        })
-    }
-
     pub(super) fn note_pace(&mut self, now: Duration) {
         let current = self
             .links

@@ -1,34 +1,12 @@
 //! The second half of a step: readers, peers that are behind, and the background work.
 
-use std::time::Duration;
-
 use rota_storage::StoredFile;
 use rota_wire::protocol::{Message, Standing};
 
-use super::parts::Parts;
+use super::parts::parts;
 use super::record::Record;
 use super::snapshot::Restored;
-use super::{Now, Phase, Shard, ShardError};
-
-/// A macro, so that the shard's other fields stay free to borrow.
-macro_rules! parts {
-    ($shard:ident, $now:expr) => {
-        Parts {
-            now: $now,
-            tuning: &$shard.config.tuning,
-            protocol: $shard.config.settings.protocol,
-            lanes: &mut $shard.lanes,
-            applier: &mut $shard.applier,
-            journal: &mut $shard.journal,
-            archive: &mut $shard.archive,
-            links: &mut $shard.links,
-            full: $shard.space.full,
-            unfinished: false,
-        }
-    };
-}
-
-pub(super) use parts;
+use super::{Now, Shard};
 
 impl Shard {
     /// Works from what is decided. Every change must be in the journal.
@@ -76,7 +54,7 @@ impl Shard {
             self.writes.accept(time, None, expiries);
             parts.unfinished = true;
         }
-        write_index(parts);
+        parts.write_index();
         if beat {
             parts.archive.tidy(parts.applier.machine());
             self.upkeep.history.prune(parts);
@@ -91,18 +69,6 @@ impl Shard {
             }
         }
         self.unfinished |= parts.unfinished;
-    }
-
-    /// Seals the log once there is nothing more to write.
-    pub(super) fn wind_down(&mut self, now: Now) {
-        let parts = &mut parts!(self, now);
-        let done = parts.journal.log.full().is_some() || self.upkeep.wind_down(parts);
-        write_index(parts);
-        self.unfinished |= parts.unfinished;
-        if done {
-            self.journal.seal(&self.lanes);
-            self.phase = Phase::Sealed;
-        }
     }
 
     /// Goes on from a peer's snapshot. In the log that is one record, so a crash leaves the old state
@@ -143,49 +109,4 @@ impl Shard {
             self.lanes.frontier()
         );
     }
-
-    /// A peer may hold a lost record in an entry that it cannot apply while this node leads, and has
-    /// only a snapshot to offer. So a node that nobody can help first makes way.
-    pub(super) fn makes_way(&self, now: Duration) -> bool {
-        let patience = self.config.tuning.repair_patience();
-        let early = self
-            .hopeless_since
-            .is_some_and(|since| now < since + patience / 2);
-        early && self.group.members.len() > 1 && self.lanes.standing() != Standing::Damaged
-    }
-
-    /// Fails once it has seemed for long that no node has what this one has lost.
-    pub(super) fn check_hope(&mut self, now: Now) -> Result<(), ShardError> {
-        let now = now.monotonic;
-        let reports = self.links.voters_reports(now);
-        let damaged_peers = reports
-            .filter(|(_, peer)| peer.standing == Standing::Damaged)
-            .count();
-        let log_is_lost = self.lanes.is_voting()
-            && self.lanes.standing() == Standing::Damaged
-            && damaged_peers + 1 >= self.group.majority();
-        let doubt = self.journal.doubt().filter(|_| log_is_lost);
-        // The peers of an epoch that is over may be gone, and others have the records.
-        let peers = Vec::from_iter(self.group.peers());
-        let settled = self.journal.ahead().is_none() && self.links.later_epoch(now).is_none();
-        let Some(cause) = doubt
-            .or(self.archive.wants.hopeless(&peers))
-            .filter(|_| settled)
-        else {
-            self.hopeless_since = None;
-            return Ok(());
-        };
-        if now >= *self.hopeless_since.get_or_insert(now) + self.config.tuning.repair_patience() {
-            return Err(ShardError::NoGoodCopy {
-                cause: cause.into(),
-            });
-        }
-        Ok(())
-    }
-}
-
-fn write_index(parts: &mut Parts<'_>) {
-    let (machine, slots) = (parts.applier.machine(), parts.applier.slots);
-    parts.unfinished |= parts.archive.step(&mut parts.journal.log, machine, slots);
-    parts.journal.save_index(parts.lanes, parts.archive);
 }
