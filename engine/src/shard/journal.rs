@@ -3,14 +3,15 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use rota_storage::{FrameIndex, Location, Log, StoredFile, Ticket};
+use rota_storage::{Location, Log, StoredFile, Ticket};
 use rota_wire::NodeId;
 use rota_wire::protocol::{
-    Entry, Epoch, LaneId, LaneMessage, Message, Round, Slot, Standing, Term, encode_head,
+    Epoch, LaneId, LaneMessage, Message, Round, Slot, Standing, Term, encode_head,
 };
 
 use super::archive::Archive;
 use super::record::{Catalog, Doubt, LanePromise, Made, Promises, Record};
+use super::slot_index::SlotIndex;
 use crate::consensus::{Change, Deferred, Health, Lanes, Outgoing, Reason, Tuning, placed};
 
 /// Beyond this many, answers that wait for a hung disk are dropped. Peers ask again.
@@ -18,52 +19,6 @@ const WAITING_MAX: usize = 4096;
 
 /// More than this is not left to ride with the next sync.
 const LAZY_BYTES_MAX: usize = 256 << 10;
-
-/// Where each lane's recent client values are in the write-ahead log. Any other round is a no-op.
-#[derive(Debug)]
-pub(super) struct SlotIndex(Vec<FrameIndex>);
-
-impl SlotIndex {
-    pub fn new(lanes: &Lanes) -> Self {
-        Self(lanes.ids().map(|_| FrameIndex::default()).collect())
-    }
-
-    pub fn lane(&self, lane: LaneId) -> &FrameIndex {
-        &self.0[lane.index()]
-    }
-
-    /// Where a value is that has not been forgotten.
-    pub fn location(&self, lane: LaneId, round: Round) -> Location {
-        self.lane(lane)
-            .get(round)
-            .expect("every value is in the index")
-    }
-
-    pub fn insert(&mut self, slot: Slot, location: Location) {
-        self.0[slot.lane.index()].insert(slot.round, location);
-    }
-
-    pub fn forget_before(&mut self, lane: LaneId, round: Round) {
-        self.0[lane.index()].remove(Round(0)..round);
-    }
-
-    /// Takes note of a change whose entries are at `locations`.
-    pub fn update(
-        &mut self,
-        lane: LaneId,
-        change: &Change,
-        locations: impl Iterator<Item = Location>,
-    ) {
-        let index = &mut self.0[lane.index()];
-        let erases = change.reason == Reason::Replace;
-        index.remove(change.from..if erases { Round::MAX } else { change.end() });
-        for ((round, entry), location) in placed(change.from, &change.entries).zip(locations) {
-            if let Entry::Value(_) = entry {
-                index.insert(round, location);
-            }
-        }
-    }
-}
 
 /// All lanes' changes in one log, under one group commit.
 ///

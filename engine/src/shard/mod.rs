@@ -40,6 +40,7 @@ mod record;
 mod recovery;
 mod route;
 mod serving;
+mod slot_index;
 mod snapshot;
 mod space;
 mod status;
