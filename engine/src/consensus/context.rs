@@ -5,7 +5,7 @@ use std::time::Duration;
 use rota_wire::NodeId;
 use rota_wire::protocol::{Aside, LaneId, LaneMessage, Round, Term};
 
-use super::participant::Reach;
+use super::participant::Slack;
 use super::{Change, Group, Optimisation, Tuning};
 
 /// A lane's message to one node.
@@ -40,7 +40,7 @@ pub enum Effect {
 /// that of a newer write.
 #[derive(Clone, Debug)]
 pub enum Deferred {
-    /// A promise or an acknowledgement. A node's own reach it this way too, so it counts itself in a
+    /// A promise or an acknowledgement. A node's own slack it this way too, so it counts itself in a
     /// majority only after its own sync.
     Send(Outgoing),
     /// A ceiling is durable.
@@ -70,10 +70,10 @@ pub(super) struct Context<'a> {
     pub tuning: &'a Tuning,
     /// This lane's share of the window.
     pub window_bytes: usize,
-    pub reach: Reach,
+    pub slack: Slack,
     /// Whether this node has no room for more of the lane's entries.
     pub congested: bool,
-    pub disk: Health,
+    pub health: Health,
     /// Whether leaders read under a lease.
     pub leader_lease: bool,
     /// The peers to which there is a connection.

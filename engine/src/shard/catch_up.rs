@@ -40,7 +40,7 @@ struct Need {
 
 /// The answering side, for one peer and lane.
 #[derive(Debug)]
-struct Order {
+struct Delivery {
     from: Round,
     /// The ballot of the entries from there, once the disk has been asked.
     ballot: Option<Term>,
@@ -58,7 +58,7 @@ pub(super) struct CatchUp {
     outrun_since: Option<Duration>,
     /// Whether it would have fetched at the last [`Self::ask`], and was not allowed to.
     pub starved: bool,
-    orders: BTreeMap<(NodeId, LaneId), Order>,
+    deliveries: BTreeMap<(NodeId, LaneId), Delivery>,
 }
 
 impl CatchUp {
@@ -68,7 +68,7 @@ impl CatchUp {
             needs: vec![Need::default(); lanes.ids().len()],
             outrun_since: None,
             starved: false,
-            orders: BTreeMap::new(),
+            deliveries: BTreeMap::new(),
         }
     }
 
@@ -162,7 +162,7 @@ impl CatchUp {
     }
 
     pub fn handle_fetch(&mut self, peer: NodeId, lane: LaneId, from: Round) {
-        self.orders.entry((peer, lane)).or_insert(Order {
+        self.deliveries.entry((peer, lane)).or_insert(Delivery {
             from,
             ballot: None,
             entries: Vec::new(),
@@ -171,19 +171,19 @@ impl CatchUp {
         });
     }
 
-    pub fn forget_orders(&mut self) {
-        self.orders.clear();
+    pub fn forget_deliveries(&mut self) {
+        self.deliveries.clear();
     }
 
     /// Answers the fetches that can be answered.
     pub fn serve(&mut self, parts: &mut Parts<'_>, history: &mut History) {
-        self.orders.retain(|&(peer, lane), order| {
-            let Poll::Ready((ballot, entries)) = order.poll(parts, history, lane) else {
+        self.deliveries.retain(|&(peer, lane), delivery| {
+            let Poll::Ready((ballot, entries)) = delivery.poll(parts, history, lane) else {
                 return true;
             };
             let message = LaneMessage::Chosen {
                 ballot,
-                from: order.from,
+                from: delivery.from,
                 entries,
             };
             let term = parts.lanes.state(lane).term;
@@ -214,7 +214,7 @@ impl Need {
     }
 }
 
-impl Order {
+impl Delivery {
     /// The answer, which has one ballot and may be empty.
     fn poll(
         &mut self,

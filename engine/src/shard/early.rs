@@ -60,7 +60,7 @@ pub(super) struct EarlyReplies {
     /// The latest time in any slot that has been seen.
     time_ms: u64,
     /// The latest that holds a command whose few bytes may stand for thousands of outcomes or changes.
-    sweeping: Option<Slot>,
+    wildcard: Option<Slot>,
     candidates: Vec<Candidate>,
 }
 
@@ -73,7 +73,7 @@ impl EarlyReplies {
             sessions: HashMap::with_hasher(FixedState::with_seed(seed)),
             sweep_at: SWEEP_ENTRIES,
             time_ms: 0,
-            sweeping: None,
+            wildcard: None,
             candidates: Vec::new(),
         })
     }
@@ -162,12 +162,12 @@ impl EarlyReplies {
                     | Command::Redis { .. }
                     | Command::Group { .. } = command
                     {
-                        self.sweeping = Some(slot);
+                        self.wildcard = Some(slot);
                     }
                     let hash = self.names.hasher().hash_one(command.name());
                     self.names.insert(hash, slot)
                 });
-                let conflict = names.max().flatten().max(self.sweeping);
+                let conflict = names.max().flatten().max(self.wildcard);
                 let Origin::Session {
                     session, sequence, ..
                 } = batch.origin()

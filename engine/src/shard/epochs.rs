@@ -92,7 +92,7 @@ impl Shard {
         if self.membership().is_joining(self.config.node)
             && whole
             && !self.space.full
-            && self.pace.keeps_up(now)
+            && self.keeping_up.holds(now)
         {
             self.propose_change(
                 now,

@@ -46,7 +46,7 @@ impl Shard {
             self.config.tuning.heartbeat
         };
         self.heartbeat_due = now + interval / hurry;
-        self.note_pace(now);
+        self.judge_keeping_up(now);
         self.promote_if_due(now);
         for peer in self.group.peers() {
             self.lanes.heartbeat(now, peer);

@@ -28,7 +28,7 @@ pub(super) struct Links {
     /// The other members, and whoever else is connected.
     peers: Vec<Peer>,
     /// Until when a long message counts as on its way in.
-    transfer_until: Duration,
+    receiving_until: Duration,
     outputs: VecDeque<Output>,
 }
 
@@ -38,7 +38,7 @@ impl Links {
             me,
             epoch: membership.epoch,
             peers: Vec::new(),
-            transfer_until: Duration::ZERO,
+            receiving_until: Duration::ZERO,
             outputs: VecDeque::new(),
         };
         links.set_members(membership, None);
@@ -169,13 +169,13 @@ impl Links {
         })
     }
 
-    pub fn note_transfer(&mut self, until: Duration) {
-        self.transfer_until = until;
+    pub fn note_receiving(&mut self, until: Duration) {
+        self.receiving_until = until;
     }
 
     /// Whether a long message is on its way in, so that an answer may be queued behind it.
     pub fn is_receiving(&self, now: Duration) -> bool {
-        now < self.transfer_until
+        now < self.receiving_until
     }
 
     /// Whether `slot` may be in a message that is arriving, or can be fetched from a peer.

@@ -70,7 +70,7 @@ pub use self::interface::{ClientId, Now, Output, ShardConfig, ShardError};
 use self::journal::Journal;
 use self::links::Links;
 pub(crate) use self::offline::{Contents, Import};
-use self::readiness::Pace;
+use self::readiness::KeepingUp;
 use self::reads::Reads;
 use self::recovery::Rebuilt;
 pub use self::snapshot::snapshot_hashes;
@@ -117,7 +117,7 @@ pub struct Shard {
     heartbeat_due: Duration,
     /// When it last had anything to do for a client.
     active: Duration,
-    pace: Pace,
+    keeping_up: KeepingUp,
     /// When these lanes started, and until when they wait for peers once they have ended.
     started: Duration,
     linger_until: Duration,
@@ -199,7 +199,7 @@ impl Shard {
             gateway: Gateway::new(config.shard, rng.u64(..)),
             exports: Exports::default(),
             active: now.monotonic,
-            pace: Pace::default(),
+            keeping_up: KeepingUp::default(),
             started: now.monotonic,
             linger_until: Duration::ZERO,
             leaving_since: None,

@@ -81,7 +81,7 @@ impl Shard {
         if self.links.is_peer(peer) {
             self.lanes.peer_sending(now.monotonic, peer);
             self.links
-                .note_transfer(now.monotonic + self.config.tuning.election_timeout / 2);
+                .note_receiving(now.monotonic + self.config.tuning.election_timeout / 2);
         }
     }
 

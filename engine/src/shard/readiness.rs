@@ -9,13 +9,13 @@ use super::Shard;
 
 /// Whether this node applies within an election timeout whatever its peers have.
 #[derive(Debug, Default)]
-pub(super) struct Pace {
+pub(super) struct KeepingUp {
     /// How many slots a peer had applied, and when reaching that no longer counts.
     trial: Option<(u64, Duration)>,
     good_until: Duration,
 }
 
-impl Pace {
+impl KeepingUp {
     /// `furthest` is none unless a majority is heard.
     fn update(&mut self, now: Duration, own: u64, furthest: Option<u64>, timeout: Duration) {
         self.trial.take_if(|(_, deadline)| now > *deadline);
@@ -25,13 +25,13 @@ impl Pace {
         }
     }
 
-    pub fn keeps_up(&self, now: Duration) -> bool {
+    pub fn holds(&self, now: Duration) -> bool {
         now < self.good_until
     }
 }
 
 impl Shard {
-    pub(super) fn note_pace(&mut self, now: Duration) {
+    pub(super) fn judge_keeping_up(&mut self, now: Duration) {
         let current = self
             .links
             .voters_reports(now)
@@ -41,7 +41,7 @@ impl Shard {
         });
         let furthest = (heard + usize::from(self.lanes.is_voting()) >= self.group.majority())
             .then_some(furthest);
-        self.pace.update(
+        self.keeping_up.update(
             now,
             self.applier.slots,
             furthest,
@@ -74,7 +74,7 @@ impl Shard {
                 "the members are changing",
             ),
             (
-                self.transfers.source().is_some() || !self.pace.keeps_up(now),
+                self.transfers.source().is_some() || !self.keeping_up.holds(now),
                 "it is catching up",
             ),
             (

@@ -95,7 +95,7 @@ impl Shard {
         self.note_members(now.monotonic);
         let chosen = marks.iter().map(|mark| mark.chosen).collect();
         self.upkeep.installed(file, record, chosen);
-        self.catch_up.forget_orders();
+        self.catch_up.forget_deliveries();
         // Their slots may be among those that the snapshot stands for.
         self.writes.resend_all();
         self.reads.wake_all();

@@ -43,13 +43,13 @@ impl Shard {
             &self.links,
             self.applier.slots,
         );
-        let mut disk = self.journal.health(time);
+        let mut health = self.journal.health(time);
         let aside = self.space.sits_out;
-        (disk.backlogged, disk.stalled) = (disk.backlogged || aside, disk.stalled || aside);
-        disk.mending = self.archive.wants.first_loss().is_some();
-        disk.yields = self.makes_way(time);
-        disk.leaving = self.leaving_since.is_some() && self.group.members.len() > 1;
-        self.lanes.set_disk(disk);
+        (health.backlogged, health.stalled) = (health.backlogged || aside, health.stalled || aside);
+        health.mending = self.archive.wants.first_loss().is_some();
+        health.yields = self.makes_way(time);
+        health.leaving = self.leaving_since.is_some() && self.group.members.len() > 1;
+        self.lanes.set_health(health);
         let lagging = self.archive.is_behind() || self.links.may_bring(time, self.lanes.frontier());
         self.lanes.set_lagging(lagging);
         let beat = news || time >= self.heartbeat_due;

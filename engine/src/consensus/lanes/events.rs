@@ -10,9 +10,9 @@ use crate::consensus::participant::Participant;
 use crate::consensus::{Deferred, Effect, Health, LaneMark, Optimisation, Request};
 
 impl Lanes {
-    /// Says how the disk is keeping up.
-    pub fn set_disk(&mut self, disk: Health) {
-        self.disk = disk;
+    /// Says how this node and its disk are keeping up.
+    pub fn set_health(&mut self, health: Health) {
+        self.health = health;
     }
 
     /// Says whether what this node waits for may be on its way to it, so that the wait is nobody

@@ -16,7 +16,7 @@ pub use self::queries::LaneState;
 use super::context::Context;
 use super::cores::{Core, MultiPaxos, Raft, RaftStar};
 use super::leases::QuorumLeases;
-use super::participant::{Participant, Reach};
+use super::participant::{Participant, Slack};
 use super::turns::Turns;
 use super::{Change, Effect, Group, Health, Optimisation, Order, Situation, Tuning, placed};
 
@@ -40,7 +40,7 @@ pub struct Lanes {
     reserved: Round,
     /// In order of id.
     connected: Vec<NodeId>,
-    disk: Health,
+    health: Health,
     lagging: bool,
     /// The first member campaigns as it starts, so that a new cluster does not wait out a timeout.
     /// Where lanes have owners, each sees to its own.
@@ -89,7 +89,7 @@ impl Lanes {
             ceiling,
             reserved: ceiling,
             connected: Vec::new(),
-            disk: Health::default(),
+            health: Health::default(),
             lagging: false,
             eager: false,
             passive: false,
@@ -171,7 +171,7 @@ impl Lanes {
     }
 
     /// No peer will be sent anything of the lane before `oldest`.
-    pub fn forget_before(&mut self, lane: LaneId, oldest: Round) {
+    pub fn forget_ballots(&mut self, lane: LaneId, oldest: Round) {
         self.participants[lane.index()].forget_ballots(oldest);
     }
 
@@ -180,8 +180,8 @@ impl Lanes {
         std::mem::swap(&mut self.effects, effects);
     }
 
-    fn reach(&self) -> Reach {
-        Reach::new(&self.tuning, self.participants.len())
+    fn slack(&self) -> Slack {
+        Slack::new(&self.tuning, self.participants.len())
     }
 
     fn window_bytes(&self) -> usize {
@@ -195,8 +195,8 @@ impl Lanes {
             horizon,
             frontier,
             reserved,
-            disk_stalled: self.disk.stalled,
-            leaving: self.disk.leaving,
+            disk_stalled: self.health.stalled,
+            leaving: self.health.leaving,
             lagging: self.lagging || self.ended,
             participants,
         }
@@ -213,9 +213,9 @@ impl Lanes {
             now,
             lane,
             window_bytes: self.window_bytes(),
-            reach: self.reach(),
+            slack: self.slack(),
             congested: self.is_congested(lane),
-            disk: self.disk,
+            health: self.health,
             leader_lease: self.reads == Reads::LeaderLease,
             group: &self.group,
             tuning: &self.tuning,

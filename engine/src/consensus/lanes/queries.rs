@@ -155,8 +155,8 @@ impl Lanes {
     pub fn may_propose(&self, now: Duration, lane: LaneId) -> bool {
         self.state(lane).leads
             && !self.ended
-            && !self.disk.backlogged
-            && !self.participants[lane.index()].awaits_follower(now, &self.connected, self.reach())
+            && !self.health.backlogged
+            && !self.participants[lane.index()].awaits_follower(now, &self.connected, self.slack())
             && self.log(lane).weight_from(self.order.applied(lane)) < self.window_bytes()
             && self
                 .optimisations
@@ -170,6 +170,6 @@ impl Lanes {
         let log = self.log(lane);
         let unapplied = log.weight_from(self.order.applied(lane));
         let waiting = unapplied.saturating_sub(log.weight_from(log.commit()));
-        self.disk.backlogged || waiting > 2 * self.window_bytes()
+        self.health.backlogged || waiting > 2 * self.window_bytes()
     }
 }

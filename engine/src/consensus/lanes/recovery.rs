@@ -42,6 +42,6 @@ impl Lanes {
     pub fn set_standing(&mut self, standing: Standing, life: u64) {
         self.participants
             .iter_mut()
-            .for_each(|lane| lane.set_doubt(standing, life));
+            .for_each(|lane| lane.set_standing(standing, life));
     }
 }

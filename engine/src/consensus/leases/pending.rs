@@ -17,7 +17,7 @@ pub(super) struct PendingWrites {
     /// The latest slot with any write, and any unapplied one that may change every name. A Redis command may
     /// name any keys, and give them deadlines. After a change of members, writes need not reach this node.
     last: Option<Slot>,
-    sweeping: Option<Slot>,
+    wildcard: Option<Slot>,
     sweep_at: usize,
 }
 
@@ -26,7 +26,7 @@ impl PendingWrites {
         Self {
             latest: HashMap::with_hasher(FixedState::with_seed(seed)),
             last: None,
-            sweeping: None,
+            wildcard: None,
             sweep_at: SWEEP_ENTRIES_MIN,
         }
     }
@@ -35,7 +35,7 @@ impl PendingWrites {
         self.last = self.last.max(Some(slot));
         for command in batch.commands() {
             if let Command::Redis { .. } | Command::Members { .. } = command {
-                self.sweeping = self.sweeping.max(Some(slot));
+                self.wildcard = self.wildcard.max(Some(slot));
                 continue;
             }
             let latest = self.latest.entry(self.hash(command.name())).or_default();
@@ -45,7 +45,7 @@ impl PendingWrites {
 
     /// The latest slot that writes to anything that `query` reads. One with no commands reads everything.
     pub fn latest(&self, query: &Batch) -> Option<Slot> {
-        if self.sweeping.is_some() || query.commands().len() == 0 {
+        if self.wildcard.is_some() || query.commands().len() == 0 {
             return self.last;
         }
         query
@@ -56,7 +56,7 @@ impl PendingWrites {
 
     /// Forgets what is applied whenever the table has doubled, which costs a constant for each write.
     pub fn sweep(&mut self, frontier: Slot) {
-        self.sweeping.take_if(|slot| *slot < frontier);
+        self.wildcard.take_if(|slot| *slot < frontier);
         if self.latest.len() >= self.sweep_at {
             self.latest.retain(|_, slot| *slot >= frontier);
             self.sweep_at = SWEEP_ENTRIES_MIN.max(2 * self.latest.len());

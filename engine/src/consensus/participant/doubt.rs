@@ -34,7 +34,7 @@ pub(super) fn is_quorum(group: &Group, voters: impl Iterator<Item = Standing> + 
 }
 
 impl Participant {
-    pub fn set_doubt(&mut self, standing: Standing, life: u64) {
+    pub fn set_standing(&mut self, standing: Standing, life: u64) {
         self.doubt = (standing != Standing::Sound).then_some(Doubt {
             standing,
             life,
@@ -51,7 +51,7 @@ impl Participant {
     /// What this node's vote is worth.
     pub(super) fn voting_standing(&self, cx: &Context<'_>) -> Standing {
         match self.standing() {
-            Standing::Sound if cx.disk.mending => Standing::Unsure,
+            Standing::Sound if cx.health.mending => Standing::Unsure,
             standing => standing,
         }
     }

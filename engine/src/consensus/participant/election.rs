@@ -64,7 +64,7 @@ fn accepted_from<'a>(start: Round, votes: impl Iterator<Item = &'a Vote>) -> Rou
 impl Participant {
     /// Starts a pre-vote, and from there a campaign.
     pub fn campaign(&mut self, cx: &mut Context<'_>, forced: bool) {
-        if self.me.leads || cx.disk.stalled || cx.disk.yields || cx.disk.leaving {
+        if self.me.leads || cx.health.stalled || cx.health.yields || cx.health.leaving {
             return;
         }
         if let Some(until) = self.pledge.forbids(cx.now, cx.group.me) {
@@ -136,7 +136,8 @@ impl Participant {
         let loyal = self.me.leads || cx.now < self.loyal_until;
         // A complaint about an earlier leader is no reason to depose this one.
         let overruled = forced && term >= self.me.term;
-        if cx.disk.stalled || (loyal && !overruled) || self.pledge.forbids(cx.now, from).is_some() {
+        if cx.health.stalled || (loyal && !overruled) || self.pledge.forbids(cx.now, from).is_some()
+        {
             return;
         }
         if self.core.would_vote_for(&self.me.log, rank) {
@@ -145,7 +146,7 @@ impl Participant {
                 self.me.term,
                 LaneMessage::PreVoteOk(self.voting_standing(cx)),
             );
-        } else if cx.disk.yields {
+        } else if cx.health.yields {
             cx.send(
                 from,
                 self.me.term,
@@ -201,7 +202,7 @@ impl Participant {
         }
         if self.core.would_vote_for(&self.me.log, rank) {
             self.vote_for(cx, rank, received);
-        } else if cx.disk.yields {
+        } else if cx.health.yields {
             self.abstain(cx, rank);
         } else if self.leader(cx.now).is_none() {
             self.stand_instead(cx, self.me.term.node);

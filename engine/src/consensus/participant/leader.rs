@@ -7,7 +7,7 @@ use rota_wire::NodeId;
 use rota_wire::limits::NODES_MAX;
 use rota_wire::protocol::{Append, Entry, LaneMessage, Note, Round, Term};
 
-use super::replica::{Reach, Replica};
+use super::replica::{Replica, Slack};
 use super::{Participant, Role};
 use crate::consensus::context::Context;
 use crate::consensus::log::end_of;
@@ -120,14 +120,14 @@ impl Participant {
                 };
                 cx.send(replica.node, self.me.term, LaneMessage::Append(append));
             }
-            replica.count_waiting(cx.now, log, cx.reach);
+            replica.count_waiting(cx.now, log, cx.slack);
         }
     }
 
     /// Whether this node leads, and holds new values back for a follower that is `connected`.
-    pub fn awaits_follower(&self, now: Duration, connected: &[NodeId], reach: Reach) -> bool {
+    pub fn awaits_follower(&self, now: Duration, connected: &[NodeId], slack: Slack) -> bool {
         let awaited = |replica: &Replica| {
-            connected.contains(&replica.node) && replica.is_awaited(now, &self.me.log, reach)
+            connected.contains(&replica.node) && replica.is_awaited(now, &self.me.log, slack)
         };
         matches!(&self.role, Role::Leader(leader) if leader.replicas.iter().any(awaited))
     }
@@ -214,7 +214,7 @@ impl Participant {
         let answers =
             |replica: &&Replica| replica.node == cx.group.me || cx.now < replica.heard + patience;
         let followed = leader.replicas.iter().filter(answers).count() >= cx.group.majority();
-        if !followed || cx.disk.yields || (cx.disk.stalled && cx.disk.backlogged) {
+        if !followed || cx.health.yields || (cx.health.stalled && cx.health.backlogged) {
             self.step_down(cx);
         }
     }

@@ -24,7 +24,7 @@ use self::doubt::Doubt;
 use self::election::{Candidate, Canvass};
 use self::leader::Leader;
 use self::leader_lease::Pledge;
-pub(super) use self::replica::Reach;
+pub(super) use self::replica::Slack;
 use super::acceptor::Acceptor;
 use super::context::Context;
 use super::cores::Core;
@@ -207,7 +207,7 @@ impl Participant {
         self.run_election_timers(cx);
         self.replicate(cx);
         self.renew_lease(cx);
-        if cx.disk.leaving {
+        if cx.health.leaving {
             self.resign(cx);
         }
     }

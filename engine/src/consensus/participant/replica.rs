@@ -19,12 +19,12 @@ const WAITING_HEARTBEATS_MAX: u32 = 2;
 
 /// How far a follower may be behind, and still be sure to be served from memory.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::consensus) struct Reach {
+pub(in crate::consensus) struct Slack {
     bytes: usize,
     heartbeat: Duration,
 }
 
-impl Reach {
+impl Slack {
     pub fn new(tuning: &Tuning, lanes: usize) -> Self {
         let spare = (tuning.cache_bytes / lanes).checked_sub(tuning.chunk_bytes);
         Self {
@@ -84,27 +84,27 @@ impl Replica {
 
     /// Whether to propose nothing, because what this follower needs next is about to leave memory. It would then
     /// have to fetch from a disk, and under a full load it would never be back.
-    pub fn is_awaited(&self, now: Duration, log: &LaneLog, reach: Reach) -> bool {
+    pub fn is_awaited(&self, now: Duration, log: &LaneLog, slack: Slack) -> bool {
         let patient =
-            self.made_up < now + reach.heartbeat * WAITING_HEARTBEATS_MAX * WAITING_ONE_IN;
+            self.made_up < now + slack.heartbeat * WAITING_HEARTBEATS_MAX * WAITING_ONE_IN;
         patient
             && self.next >= log.start()
             && self
                 .in_flight_bytes
                 .saturating_add(log.weight_from(self.next))
-                > reach.bytes
+                > slack.bytes
     }
 
     /// Charges the time since the last step, if that was spent waiting.
-    pub fn count_waiting(&mut self, now: Duration, log: &LaneLog, reach: Reach) {
+    pub fn count_waiting(&mut self, now: Duration, log: &LaneLog, slack: Slack) {
         if let Some(since) = self.awaited_since {
             // A longer gap was a lost connection.
             let waited = now
                 .saturating_sub(since)
-                .min(reach.heartbeat * WAITING_HEARTBEATS_MAX);
+                .min(slack.heartbeat * WAITING_HEARTBEATS_MAX);
             self.made_up = self.made_up.max(since) + waited * WAITING_ONE_IN;
         }
-        self.awaited_since = self.is_awaited(now, log, reach).then_some(now);
+        self.awaited_since = self.is_awaited(now, log, slack).then_some(now);
     }
 
     pub fn sent(&mut self, end: Round, bytes: usize) {
@@ -142,7 +142,7 @@ impl Replica {
         }
     }
 
-    /// How far its acceptances reach from `commit` without a hole.
+    /// How far its acceptances slack from `commit` without a hole.
     pub fn acceptance(&self, commit: Round) -> Acceptance {
         let runs = self
             .accepted

@@ -10,7 +10,7 @@ use rota_storage::{FileId, StoredFile};
 use rota_wire::protocol::{ExportAsk, Exported, Response};
 
 use super::offers::Offer;
-use super::supply::Order;
+use super::supply::Delivery;
 use crate::shard::ClientId;
 use crate::shard::barrier::{Barrier, Barriers};
 use crate::shard::parts::Parts;
@@ -32,7 +32,7 @@ enum Stage {
 enum Work {
     Asked(ExportAsk),
     Part(Offer),
-    Records(Order),
+    Records(Delivery),
 }
 
 #[derive(Debug)]
@@ -132,7 +132,7 @@ impl Export {
                     Offer::start(parts, file, *part).map(Work::Part)
                 }
                 Some(Work::Asked(ExportAsk::Records(stretches))) => Some(Work::Records(
-                    Order::new(parts, std::mem::take(stretches), true),
+                    Delivery::new(parts, std::mem::take(stretches), true),
                 )),
                 Some(Work::Part(offer)) => {
                     return Poll::Ready(match ready!(offer.poll(parts, &mut upkeep.history)) {
@@ -143,8 +143,8 @@ impl Export {
                         None => refused("this node's snapshot is damaged"),
                     });
                 }
-                Some(Work::Records(order)) => {
-                    return order.poll(parts, false).map(Exported::Records);
+                Some(Work::Records(delivery)) => {
+                    return delivery.poll(parts, false).map(Exported::Records);
                 }
             };
             match started {

@@ -11,7 +11,7 @@ use crate::shard::parts::Parts;
 
 /// One question's records, on their way from the disk.
 #[derive(Debug)]
-pub(super) struct Order {
+pub(super) struct Delivery {
     /// Whether the records are for a backup, for which they are all kept, whatever the state says by now.
     exported: bool,
     stretches: Vec<Stretch>,
@@ -21,23 +21,23 @@ pub(super) struct Order {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Supply(Vec<(NodeId, u64, Order)>);
+pub(super) struct Supply(Vec<(NodeId, u64, Delivery)>);
 
 impl Supply {
     pub fn ask(&mut self, parts: &Parts<'_>, peer: NodeId, nonce: u64, stretches: Vec<Stretch>) {
         if self.0.iter().filter(|(asker, ..)| *asker == peer).count() <= QUESTIONS_MAX {
             self.0
-                .push((peer, nonce, Order::new(parts, stretches, false)));
+                .push((peer, nonce, Delivery::new(parts, stretches, false)));
         }
     }
 
     /// A node that is `transferring` can get what it has not applied only from a peer.
     pub fn step(&mut self, parts: &mut Parts<'_>, transferring: bool) {
-        self.0.retain_mut(|(peer, nonce, order)| {
-            let Poll::Ready(parcels) = order.poll(parts, transferring) else {
+        self.0.retain_mut(|(peer, nonce, delivery)| {
+            let Poll::Ready(parcels) = delivery.poll(parts, transferring) else {
                 return true;
             };
-            let (nonce, supplied) = (*nonce, std::mem::take(&mut order.supplied));
+            let (nonce, supplied) = (*nonce, std::mem::take(&mut delivery.supplied));
             let answer = Transfer::Records {
                 nonce,
                 supplied,
@@ -49,7 +49,7 @@ impl Supply {
     }
 }
 
-impl Order {
+impl Delivery {
     pub fn new(parts: &Parts<'_>, stretches: Vec<Stretch>, exported: bool) -> Self {
         // The asker's estimate of a chunk is rough, and what is left over costs a round trip.
         let haul = Haul::new(parts, 2 * parts.tuning.chunk_bytes);

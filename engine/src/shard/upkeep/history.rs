@@ -224,7 +224,7 @@ impl History {
             let from = &mut self.readable_from[lane.index()];
             *from = oldest.max(*from);
             parts.journal.index.forget_before(lane, oldest);
-            parts.lanes.forget_before(lane, oldest);
+            parts.lanes.forget_ballots(lane, oldest);
         }
     }
 
