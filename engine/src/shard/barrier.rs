@@ -14,7 +14,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use rota_wire::protocol::{Batch, BatchBuilder, LaneId, Origin, PeerBody, Slot, Standing};
+use rota_wire::protocol::{Batch, BatchBuilder, LaneId, Origin, PeerBody, Slot};
 use rota_wire::{NodeId, Reads};
 
 use super::links::Links;
@@ -78,10 +78,7 @@ impl Barriers {
     /// covers every name, and the passing of the log's time.
     pub fn barrier(&mut self, now: Duration, lanes: &Lanes, query: Option<&Batch>) -> Barrier {
         let query = query.unwrap_or(&self.everything);
-        if let Some(frontier) = lanes
-            .local_read(now, query)
-            .or_else(|| lanes.leased_frontier(now))
-        {
+        if let Some(frontier) = under_lease(now, lanes, query) {
             return Barrier::Frontier(frontier, self.begun);
         }
         self.wanted = self.begun + 1;
@@ -89,10 +86,7 @@ impl Barriers {
     }
 
     pub fn has_lease(&self, now: Duration, lanes: &Lanes) -> bool {
-        (lanes
-            .local_read(now, &self.everything)
-            .or_else(|| lanes.leased_frontier(now)))
-        .is_some()
+        under_lease(now, lanes, &self.everything).is_some()
     }
 
     pub fn has_passed(&self, barrier: Barrier, lanes: &Lanes) -> bool {
@@ -186,10 +180,7 @@ impl Barriers {
             }
         }
         // A node that may have lost what it accepted is no witness, to others or to itself.
-        if let Some(asking) = self
-            .asking
-            .as_mut()
-            .filter(|_| lanes.is_voting() && lanes.standing() == Standing::Sound)
+        if let Some(asking) = self.asking.as_mut().filter(|_| lanes.is_witness())
             && asking.answered.insert(self.me)
         {
             asking.frontier = asking.frontier.max(Slot::after(lanes.horizon()));
@@ -217,4 +208,11 @@ impl Barriers {
     fn nonce(&self) -> u64 {
         self.first_nonce.wrapping_add(self.begun)
     }
+}
+
+/// If a lease of either kind covers a query that arrives now: the frontier that it must wait for.
+fn under_lease(now: Duration, lanes: &Lanes, query: &Batch) -> Option<Slot> {
+    lanes
+        .local_read(now, query)
+        .or_else(|| lanes.leased_frontier(now))
 }

@@ -16,7 +16,7 @@ use super::links::Links;
 use super::parts::Parts;
 use super::record::Record;
 use super::upkeep::History;
-use crate::consensus::{Lanes, Tuning};
+use crate::consensus::{Lanes, Outgoing, Tuning};
 
 /// The most slots in one answer from the disk. Each is a read.
 const ANSWER_SLOTS_MAX: usize = 256;
@@ -187,14 +187,12 @@ impl CatchUp {
                 entries,
             };
             let term = parts.lanes.state(lane).term;
-            parts.links.send(
-                peer,
-                PeerBody::Lane {
-                    lane,
-                    term,
-                    message,
-                },
-            );
+            parts.links.send_lane(Outgoing {
+                to: peer,
+                lane,
+                term,
+                message,
+            });
             false
         });
     }

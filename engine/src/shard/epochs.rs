@@ -156,9 +156,7 @@ impl Shard {
             let here = |(_, peer): &(_, &Progress)| {
                 !peer.chosen.is_empty() && !peer.ended && peer.standing == Standing::Sound
             };
-            let own = self.lanes.is_voting()
-                && !self.lanes.has_ended()
-                && self.lanes.standing() == Standing::Sound;
+            let own = self.lanes.is_witness() && !self.lanes.has_ended();
             self.links.voters_reports(now).filter(here).count() + usize::from(own)
         };
         epoch > self.epoch()

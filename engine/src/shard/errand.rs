@@ -49,13 +49,7 @@ impl Errand {
                 walk,
                 haul,
             } => {
-                if !haul.is_reading() {
-                    ready!(haul.fill(parts, walk, offsets.end, true));
-                }
-                let appends: Vec<_> = ready!(haul.poll(parts))
-                    .into_iter()
-                    .map_while(Result::ok)
-                    .collect();
+                let appends = ready!(haul.read(parts, walk, offsets.end));
                 answer.push_records(offsets.clone(), *end, &appends);
                 let bytes = appends
                     .iter()

@@ -9,9 +9,8 @@ use super::{Now, Shard};
 
 impl Shard {
     pub(super) fn note_activity(&mut self, now: Duration) {
-        let waits = !self.writes.is_empty()
-            || self.barriers.is_asking()
-            || self.lanes.horizon() >= Some(self.lanes.frontier());
+        let waits =
+            !self.writes.is_empty() || self.barriers.is_asking() || self.lanes.has_unapplied();
         if waits {
             self.end_rest(now);
         }
@@ -57,8 +56,7 @@ impl Shard {
         self.barriers.ask_everyone(&mut self.links);
         self.reads.expire(now);
         let stuck = self.space.sits_out || self.space.stranded;
-        if !self.lanes.is_voting() || (stuck && self.lanes.horizon() >= Some(self.lanes.frontier()))
-        {
+        if !self.lanes.is_voting() || (stuck && self.lanes.has_unapplied()) {
             let waiting: BTreeSet<_> = self.writes.clients().chain(self.reads.clients()).collect();
             waiting.into_iter().for_each(|client| self.send_on(client));
         }

@@ -7,6 +7,7 @@ use rota_wire::protocol::{Epoch, PeerBody, PeerMessage, Progress, Response, Slot
 use rota_wire::{Membership, NodeId};
 
 use super::{ClientId, Output};
+use crate::consensus::Outgoing;
 
 #[derive(Debug, Default)]
 struct Peer {
@@ -202,6 +203,23 @@ impl Links {
             };
             self.outputs.push_back(Output::Peer(to, message));
         }
+    }
+
+    pub fn send_lane(&mut self, outgoing: Outgoing) {
+        let Outgoing {
+            to,
+            lane,
+            term,
+            message,
+        } = outgoing;
+        self.send(
+            to,
+            PeerBody::Lane {
+                lane,
+                term,
+                message,
+            },
+        );
     }
 
     pub fn broadcast(&mut self, body: &PeerBody) {

@@ -1,7 +1,7 @@
 //! What arrives from peers, and whether to believe it.
 
 use rota_wire::NodeId;
-use rota_wire::protocol::{Entry, LaneMessage, PeerBody, PeerMessage, Standing};
+use rota_wire::protocol::{Entry, LaneMessage, PeerBody, PeerMessage};
 
 use super::{Now, Shard};
 
@@ -60,8 +60,7 @@ impl Shard {
             }
             PeerBody::Fetch { lane, from: round } => self.catch_up.handle_fetch(from, lane, round),
             // Its horizon may not cover all that it has accepted.
-            PeerBody::ReadIndex { .. }
-                if !self.lanes.is_voting() || self.lanes.standing() != Standing::Sound => {}
+            PeerBody::ReadIndex { .. } if !self.lanes.is_witness() => {}
             PeerBody::ReadIndex { nonce } => {
                 let leased = self.lanes.leased_frontier(now);
                 self.links

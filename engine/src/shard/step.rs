@@ -100,7 +100,7 @@ impl Shard {
                 }) if to == self.group.me => {
                     self.lanes.handle(now, to, lane, term, message);
                 }
-                Deferred::Send(outgoing) => self.send(outgoing),
+                Deferred::Send(outgoing) => self.links.send_lane(outgoing),
                 Deferred::Reserved(ceiling) => self.lanes.handle_reserved(ceiling),
             }
         }
@@ -158,7 +158,7 @@ impl Shard {
         self.lanes.take_effects(&mut effects);
         for effect in effects.drain(..) {
             match effect {
-                Effect::Send(outgoing) => self.send(outgoing),
+                Effect::Send(outgoing) => self.links.send_lane(outgoing),
                 Effect::SendAside(to, aside) => self.links.send(to, PeerBody::Aside(aside)),
                 Effect::Write(lane, change) => self.journal.write(&self.lanes, lane, &change),
                 Effect::SavePromises => self.journal.save_promises(),
@@ -166,25 +166,6 @@ impl Shard {
             }
         }
         self.effects = effects;
-    }
-
-    fn send(
-        &mut self,
-        Outgoing {
-            to,
-            lane,
-            term,
-            message,
-        }: Outgoing,
-    ) {
-        self.links.send(
-            to,
-            PeerBody::Lane {
-                lane,
-                term,
-                message,
-            },
-        );
     }
 }
 

@@ -94,6 +94,12 @@ impl Lanes {
             .unwrap_or_default()
     }
 
+    /// Whether this node's horizon counts towards a majority's: it votes, and is sure to have all that
+    /// it has accepted.
+    pub fn is_witness(&self) -> bool {
+        self.is_voting() && self.standing() == Standing::Sound
+    }
+
     /// The ceiling to save with the promises.
     pub fn ceiling(&self) -> Round {
         self.ceiling
@@ -108,6 +114,11 @@ impl Lanes {
     /// The first slot that is not applied.
     pub fn frontier(&self) -> Slot {
         self.order.frontier()
+    }
+
+    /// Whether a slot that is known to have been given a client value has yet to be applied.
+    pub fn has_unapplied(&self) -> bool {
+        self.horizon >= Some(self.frontier())
     }
 
     pub(crate) fn order(&self) -> &Order {

@@ -85,6 +85,20 @@ impl Haul {
         Poll::Ready(Filled::Done)
     }
 
+    /// The appends from the walk's place towards `to`, as far as there is room and none is lost.
+    pub fn read(
+        &mut self,
+        parts: &mut Parts<'_>,
+        walk: &mut Walk,
+        to: Offset,
+    ) -> Poll<Vec<Recalled>> {
+        if !self.is_reading() {
+            ready!(self.fill(parts, walk, to, true));
+        }
+        self.poll(parts)
+            .map(|read| read.into_iter().map_while(Result::ok).collect())
+    }
+
     /// Each extent's records, once and in order, or which they would have been.
     pub fn poll(&mut self, parts: &mut Parts<'_>) -> Poll<Vec<Result<Recalled, Appended>>> {
         let (archive, log) = (&mut *parts.archive, &mut parts.journal.log);

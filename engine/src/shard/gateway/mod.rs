@@ -13,7 +13,7 @@ mod waiters;
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
-use std::task::{Poll, ready};
+use std::task::Poll;
 
 use rota_storage::Recalled;
 use rota_wire::protocol::{Batch, Origin, StreamId};
@@ -223,10 +223,6 @@ impl Gateway {
 impl Fetch {
     fn poll(&mut self, parts: &mut Parts<'_>) -> Poll<Vec<Recalled>> {
         let haul = (self.haul).get_or_insert_with(|| Haul::new(parts, parts.tuning.chunk_bytes));
-        if !haul.is_reading() {
-            ready!(haul.fill(parts, &mut self.walk, self.to, true));
-        }
-        haul.poll(parts)
-            .map(|read| read.into_iter().map_while(Result::ok).collect())
+        haul.read(parts, &mut self.walk, self.to)
     }
 }
