@@ -16,7 +16,7 @@ use super::PaxosView;
 use super::participant::Participant;
 
 /// What an optimisation may look at when it acts.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Situation<'a> {
     /// This node's monotonic clock.
     pub now: Duration,

@@ -62,8 +62,9 @@ impl Agreement {
                 Some(ours) if peer.different.is_none() => {
                     peer.different = Some(theirs.slots);
                     tracing::error!(
-                        "after {} slots this node's state has the hash {ours:016x}, and node {node}'s has \
-                         {:016x}; one of them is wrong, and `rota status` shows which is alone",
+                        "after {} slots this node's state has the hash {ours:016x}, \
+                         and node {node}'s has {:016x}; one of them is wrong, \
+                         and `rota status` shows which is alone",
                         theirs.slots,
                         theirs.hash
                     );

@@ -111,7 +111,7 @@ impl Shard {
         self.reads.limit(bytes);
     }
 
-    /// A node that sits out applies nothing, so its clients would wait for ever.
+    /// Tells a client that would wait here for ever to go to another node.
     pub(super) fn send_on(&mut self, client: ClientId) {
         self.links
             .dismiss(client, Response::Busy(self.why_not_here()));

@@ -232,6 +232,7 @@ impl Shard {
         (self.lanes, self.started) = (lanes, time);
         (self.heartbeat_due, self.unfinished) = (time, true);
         let voters = Vec::from_iter(self.group.members.iter().map(NodeId::to_string)).join(",");
-        tracing::info!(shard = self.config.shard.0, epoch = self.epoch().0, %voters, "the voters have changed");
+        let (shard, epoch) = (self.config.shard.0, self.epoch().0);
+        tracing::info!(shard, epoch, %voters, "the voters have changed");
     }
 }

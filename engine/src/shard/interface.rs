@@ -40,7 +40,8 @@ impl ShardConfig {
     }
 }
 
-/// The time, as the caller reads it. Safety depends on neither clock.
+/// The time, as the caller reads it. Safety depends on neither clock, except that the lease read
+/// modes need the monotonic one to keep within [`Tuning::DRIFT_PERCENT_MAX`].
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Now {
     /// For timers, from any fixed start.
@@ -73,7 +74,8 @@ pub enum ShardError {
     Storage(#[from] StorageError),
     /// Something is damaged, and no peer can supply it.
     #[error(
-        "{cause}; no other node has a good copy, so this one stops. Check the disks, and leave the files as they are"
+        "{cause}; no other node has a good copy, so this one stops. \
+         Check the disks, and leave the files as they are"
     )]
     NoGoodCopy {
         /// The file, the byte and the damage.

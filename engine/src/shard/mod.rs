@@ -1,4 +1,4 @@
-//! One replica of one shard. It does no I/O, reads no clock and never waits.
+//! One replica of one shard. It does no I/O, reads no clock to act on, and never waits.
 //!
 //! The caller hands in whatever has arrived (`handle_*`), calls [`Shard::step`] once, and takes out
 //! what to send and what to write (`poll_*`). The more that arrives between two steps, the larger the

@@ -140,7 +140,7 @@ pub(super) struct Made {
     pub epoch: Epoch,
     /// Whether it is that epoch's only voter, so that nobody could make good a loss.
     pub alone: bool,
-    /// None before the first save.
+    /// Empty before the first save.
     pub lanes: Vec<LanePromise>,
     /// How far this node may have used its own turns.
     pub ceiling: Round,

@@ -21,7 +21,9 @@ pub(super) struct Space {
     /// Whether it is full and so far behind that it cannot catch up.
     pub stranded: bool,
     own_full: bool,
+    /// Whether it takes no entries, and leaves the log to the others.
     pub sits_out: bool,
+    /// Whether writes that would add data are refused, because no majority has room.
     pub refuses: bool,
     /// Whether the log has had its ration. Refusals, trims and read markers take space too, and must
     /// not take it faster than checkpoints give it back.

@@ -29,6 +29,9 @@ use crate::redis::{self, Replies, Request, Wake, Watch};
 /// How many fetches may wait for the disk at once. Each holds up to a chunk.
 const FETCHES_MAX: usize = 16;
 
+const TOO_LARGE: &str = "ERR the replies to these commands are over the limit of 64 MiB; \
+                         ask for less at once. Any writes among them were applied";
+
 /// Who is owed a result. Whatever has not begun is dropped once nobody waits for it.
 #[derive(Clone, Debug)]
 pub(crate) struct Caller {
@@ -202,15 +205,15 @@ impl Gateway {
         result: Result<Replies, &'static str>,
     ) {
         let done = match result {
-            Ok(replies) if replies.is_muted() => Done::Failed(
-                "ERR the replies to these commands are over the limit of 64 MiB; ask for less at once. Any writes \
-                 among them were applied"
-                    .into(),
-            ),
+            Ok(replies) if replies.is_muted() => Done::Failed(TOO_LARGE.into()),
             Ok(mut replies) => {
                 for entries in replies.all_entries() {
                     entries.shard = self.shard;
-                    archive.hold(entries.stream, entries.oldest(), Arc::downgrade(&entries.hold));
+                    archive.hold(
+                        entries.stream,
+                        entries.oldest(),
+                        Arc::downgrade(&entries.hold),
+                    );
                 }
                 Done::Replies(replies)
             }

@@ -66,7 +66,8 @@ impl Upkeep {
         self.census.abandon();
     }
 
-    /// While the node is `damaged`, it releases nothing. `may_propose` is whether the last expiries have been applied.
+    /// Returns any expiries to propose, which it looks for only if it `may_propose`. While the node is
+    /// `damaged`, it looks for no segments to release.
     pub fn step(
         &mut self,
         parts: &mut Parts<'_>,
