@@ -49,7 +49,7 @@ pub enum Deferred {
 
 /// How this node and its disk are keeping up.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Health {
+pub(crate) struct Health {
     /// Too much waits to be written: take no more values.
     pub backlogged: bool,
     /// Nothing has become durable for an election timeout.

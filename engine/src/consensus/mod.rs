@@ -31,12 +31,13 @@ mod paxos;
 mod tuning;
 mod turns;
 
-pub use context::{Deferred, Effect, Health, Outgoing};
+pub(crate) use context::Health;
+pub use context::{Deferred, Effect, Outgoing};
 pub use group::Group;
 pub use lanes::{LaneState, Lanes};
 pub use log::{Change, LaneLog, Reason, placed};
 pub use optimisation::{Acceptance, Optimisation, Request, Situation};
 pub(crate) use order::Order;
-pub use outline::{LaneMark, LaneOutline};
+pub(crate) use outline::{LaneMark, LaneOutline};
 pub use paxos::PaxosView;
 pub use tuning::Tuning;

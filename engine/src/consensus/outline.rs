@@ -5,7 +5,7 @@ use rota_wire::protocol::{Round, Term};
 
 /// Where a snapshot stands in one lane. Any replica can go on from here.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
-pub struct LaneMark {
+pub(crate) struct LaneMark {
     /// A term no earlier than any in which those rounds were chosen.
     pub term: Term,
     /// Every round below this is chosen and applied.
@@ -18,7 +18,7 @@ pub struct LaneMark {
 
 /// What the node that took a snapshot held of a lane beyond it, less the entries themselves.
 #[derive(Clone, Debug, Archive, Serialize, Deserialize)]
-pub struct LaneOutline {
+pub(crate) struct LaneOutline {
     /// Raft*'s log ballot.
     pub installed: Term,
     /// The commit index.

@@ -11,13 +11,13 @@ use crate::consensus::{Deferred, Effect, Health, LaneMark, Optimisation, Request
 
 impl Lanes {
     /// Says how this node and its disk are keeping up.
-    pub fn set_health(&mut self, health: Health) {
+    pub(crate) fn set_health(&mut self, health: Health) {
         self.health = health;
     }
 
     /// Says whether what this node waits for may be on its way to it, so that the wait is nobody
     /// else's fault.
-    pub fn set_lagging(&mut self, lagging: bool) {
+    pub(crate) fn set_lagging(&mut self, lagging: bool) {
         self.lagging = lagging;
     }
 
@@ -38,7 +38,7 @@ impl Lanes {
     }
 
     /// A long message is on its way in from `peer`.
-    pub fn peer_sending(&mut self, now: Duration, peer: NodeId) {
+    pub(crate) fn peer_sending(&mut self, now: Duration, peer: NodeId) {
         for lane in self.active() {
             self.with(now, lane, |participant, cx| {
                 participant.peer_sending(cx, peer)
@@ -90,7 +90,7 @@ impl Lanes {
     }
 
     /// Gives way to a peer's snapshot.
-    pub fn install(&mut self, now: Duration, marks: &[LaneMark]) {
+    pub(crate) fn install(&mut self, now: Duration, marks: &[LaneMark]) {
         for (lane, mark) in self.ids().zip(marks) {
             self.with(now, lane, |participant, cx| participant.install(cx, mark));
             self.order.pass(lane, mark.applied);
@@ -98,7 +98,7 @@ impl Lanes {
     }
 
     /// Nothing more is applied or proposed. The lanes go on, so that the others can get as far.
-    pub fn end(&mut self) {
+    pub(crate) fn end(&mut self) {
         self.ended = true;
     }
 
@@ -169,7 +169,7 @@ impl Lanes {
     }
 
     /// The next time at which [`Self::step`] has something to do, other than at a heartbeat.
-    pub fn next_wake(&self) -> Duration {
+    pub(crate) fn next_wake(&self) -> Duration {
         self.active()
             .map(|lane| self.participants[lane.index()].next_wake())
             .min()

@@ -113,7 +113,7 @@ impl Lanes {
     }
 
     /// Before the start: this node neither votes, accepts nor leads here.
-    pub fn set_passive(&mut self) {
+    pub(crate) fn set_passive(&mut self) {
         self.passive = true;
     }
 
@@ -171,7 +171,7 @@ impl Lanes {
     }
 
     /// No peer will be sent anything of the lane before `oldest`.
-    pub fn forget_ballots(&mut self, lane: LaneId, oldest: Round) {
+    pub(crate) fn forget_ballots(&mut self, lane: LaneId, oldest: Round) {
         self.participants[lane.index()].forget_ballots(oldest);
     }
 

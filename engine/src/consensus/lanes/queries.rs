@@ -27,7 +27,7 @@ impl Lanes {
     }
 
     /// Whether there is such a lane.
-    pub fn has(&self, lane: LaneId) -> bool {
+    pub(crate) fn has(&self, lane: LaneId) -> bool {
         lane.index() < self.participants.len()
     }
 
@@ -47,7 +47,7 @@ impl Lanes {
     }
 
     /// The lane's leader, if it is this node or has been heard from lately.
-    pub fn leader(&self, now: Duration, lane: LaneId) -> Option<NodeId> {
+    pub(crate) fn leader(&self, now: Duration, lane: LaneId) -> Option<NodeId> {
         self.participants[lane.index()].leader(now)
     }
 
@@ -57,7 +57,7 @@ impl Lanes {
     }
 
     /// The term of the lane's leader, if it is live and takes client values.
-    pub fn proposer(&self, now: Duration, lane: LaneId) -> Option<Term> {
+    pub(crate) fn proposer(&self, now: Duration, lane: LaneId) -> Option<Term> {
         let leader = self.leader(now, lane)?;
         self.owner(lane)
             .is_none_or(|owner| owner == leader)
@@ -65,28 +65,28 @@ impl Lanes {
     }
 
     /// Whether this node owns a lane, and has yet to get it back although it wants to.
-    pub fn awaits_turns(&self, now: Duration) -> bool {
+    pub(crate) fn awaits_turns(&self, now: Duration) -> bool {
         let lost = |lane| self.owner(lane) == Some(self.group.me) && !self.state(lane).leads;
         self.ids().any(lost) && !self.optimisations.stands_aside(now)
     }
 
     /// Whether this node takes part in choosing.
-    pub fn is_voting(&self) -> bool {
+    pub(crate) fn is_voting(&self) -> bool {
         !self.passive
     }
 
     /// Whether it is the only one that does.
-    pub fn is_alone(&self) -> bool {
+    pub(crate) fn is_alone(&self) -> bool {
         self.is_voting() && self.group.members.len() == 1
     }
 
     /// Whether they have [ended](Self::end).
-    pub fn has_ended(&self) -> bool {
+    pub(crate) fn has_ended(&self) -> bool {
         self.ended
     }
 
     /// The worst of the lanes' standings.
-    pub fn standing(&self) -> Standing {
+    pub(crate) fn standing(&self) -> Standing {
         self.participants
             .iter()
             .map(Participant::standing)
@@ -96,7 +96,7 @@ impl Lanes {
 
     /// Whether this node's horizon counts towards a majority's: it votes, and is sure to have all that
     /// it has accepted.
-    pub fn is_witness(&self) -> bool {
+    pub(crate) fn is_witness(&self) -> bool {
         self.is_voting() && self.standing() == Standing::Sound
     }
 
@@ -117,7 +117,7 @@ impl Lanes {
     }
 
     /// Whether a slot that is known to have been given a client value has yet to be applied.
-    pub fn has_unapplied(&self) -> bool {
+    pub(crate) fn has_unapplied(&self) -> bool {
         self.horizon >= Some(self.frontier())
     }
 
@@ -126,7 +126,7 @@ impl Lanes {
     }
 
     /// Where a snapshot of what is applied stands in each lane.
-    pub fn marks(&self) -> Vec<LaneMark> {
+    pub(crate) fn marks(&self) -> Vec<LaneMark> {
         let mark = |lane| {
             let (LaneState { term, log, .. }, applied) =
                 (self.state(lane), self.order.applied(lane));
@@ -177,7 +177,7 @@ impl Lanes {
     /// Whether there is no room for more of the lane: the disk is behind, or the lane has run far
     /// ahead of what can be applied. Only chosen entries count towards that, so the lane that the
     /// others wait for is never held back.
-    pub fn is_congested(&self, lane: LaneId) -> bool {
+    pub(crate) fn is_congested(&self, lane: LaneId) -> bool {
         let log = self.log(lane);
         let unapplied = log.weight_from(self.order.applied(lane));
         let waiting = unapplied.saturating_sub(log.weight_from(log.commit()));

@@ -18,7 +18,7 @@ impl Lanes {
     }
 
     /// The lanes had given way to a snapshot.
-    pub fn replay_marks(&mut self, marks: &[LaneMark]) {
+    pub(crate) fn replay_marks(&mut self, marks: &[LaneMark]) {
         for (lane, mark) in self.ids().zip(marks) {
             self.participants[lane.index()].replay_mark(mark);
             self.order.pass(lane, mark.applied);
@@ -27,7 +27,7 @@ impl Lanes {
 
     /// After [`Self::replay_marks`] for the node's own snapshot: what the lane held beyond
     /// it. Says whether that is possible.
-    pub fn restore_tail(
+    pub(crate) fn restore_tail(
         &mut self,
         lane: LaneId,
         outline: LaneOutline,
@@ -39,7 +39,7 @@ impl Lanes {
     }
 
     /// The log may have lost something. `life` differs at every start.
-    pub fn set_standing(&mut self, standing: Standing, life: u64) {
+    pub(crate) fn set_standing(&mut self, standing: Standing, life: u64) {
         self.participants
             .iter_mut()
             .for_each(|lane| lane.set_standing(standing, life));
