@@ -40,7 +40,7 @@ pub enum Effect {
 /// that of a newer write.
 #[derive(Clone, Debug)]
 pub enum Deferred {
-    /// A promise or an acknowledgement. A node's own slack it this way too, so it counts itself in a
+    /// A promise or an acknowledgement. A node's own reach it this way too, so it counts itself in a
     /// majority only after its own sync.
     Send(Outgoing),
     /// A ceiling is durable.

@@ -14,9 +14,10 @@ const SWEEP_ENTRIES_MIN: usize = 4096;
 /// wait when it need not.
 pub(super) struct PendingWrites {
     latest: HashMap<u64, Slot, FixedState>,
-    /// The latest slot with any write, and any unapplied one that may change every name. A Redis command may
-    /// name any keys, and give them deadlines. After a change of members, writes need not reach this node.
+    /// The latest slot with any write.
     last: Option<Slot>,
+    /// The latest unapplied one that may change every name. A Redis command may name any keys, and give
+    /// them deadlines. After a change of members, writes need not reach this node.
     wildcard: Option<Slot>,
     sweep_at: usize,
 }

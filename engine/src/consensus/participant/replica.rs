@@ -142,7 +142,7 @@ impl Replica {
         }
     }
 
-    /// How far its acceptances slack from `commit` without a hole.
+    /// How far its acceptances reach from `commit` without a hole.
     pub fn acceptance(&self, commit: Round) -> Acceptance {
         let runs = self
             .accepted

@@ -68,6 +68,15 @@ pub(crate) enum Done {
     Woken(Wake),
 }
 
+/// Commands that only read, until their barrier has passed.
+#[derive(Debug)]
+struct Query {
+    caller: Caller,
+    request: Request,
+    batch: Batch,
+    barrier: Barrier,
+}
+
 #[derive(Debug)]
 struct Fetch {
     caller: Caller,
@@ -81,7 +90,7 @@ pub(super) struct Gateway {
     shard: ShardId,
     pub session: Session,
     pub waiters: Waiters,
-    reads: Vec<(Caller, Request, Batch, Barrier)>,
+    reads: Vec<Query>,
     fetches: VecDeque<Fetch>,
     done: VecDeque<(Caller, Done)>,
 }
@@ -103,7 +112,12 @@ impl Gateway {
             Job::Run(request) if request.writes => self.session.queue(caller, request),
             Job::Run(request) => {
                 let batch = request.commands.clone().finish(Origin::Query { id: 0 });
-                self.reads.push((caller, request, batch, barrier()));
+                self.reads.push(Query {
+                    caller,
+                    request,
+                    batch,
+                    barrier: barrier(),
+                });
             }
             Job::Fetch(stream, offsets) => self.fetches.push_back(Fetch {
                 caller,
@@ -122,7 +136,7 @@ impl Gateway {
     /// Ends every job that has not entered the log, because this node cannot serve it.
     pub fn turn_away(&mut self, reason: &str) {
         let callers =
-            (self.reads.drain(..).map(|(caller, ..)| caller)).chain(self.session.take_queued());
+            (self.reads.drain(..).map(|read| read.caller)).chain(self.session.take_queued());
         let failed = |caller| {
             (
                 caller,
@@ -148,7 +162,7 @@ impl Gateway {
             );
         }
         if beat {
-            self.reads.retain(|(caller, ..)| caller.is_waiting());
+            self.reads.retain(|read| read.caller.is_waiting());
             self.session.forget_abandoned();
         }
     }
@@ -157,13 +171,18 @@ impl Gateway {
         let mut left_weight = redis::WEIGHT_MAX;
         for read in std::mem::take(&mut self.reads) {
             // The connections must take these replies, and answer for them, before more are made.
-            let passed = barriers.has_passed(read.3, parts.lanes);
+            let passed = barriers.has_passed(read.barrier, parts.lanes);
             if !passed || left_weight == 0 {
                 parts.unfinished |= passed;
                 self.reads.push(read);
                 continue;
             }
-            let (caller, request, batch, _) = read;
+            let Query {
+                caller,
+                request,
+                batch,
+                ..
+            } = read;
             let replies = Replies::new(request.version, batch.commands().len());
             let store = parts.applier.machine().built_in();
             match store.map(|store| redis::answer(store, parts.now.unix_ms, &batch, replies)) {
