@@ -26,7 +26,7 @@ const QUEUED_MAX: u32 = 16;
 
 #[derive(Debug)]
 struct Held {
-    /// None for a read marker or an expiry, which is this node's own.
+    /// None for this node's own: a read marker, an expiry, a motion, or its Redis clients' commands.
     client: Option<ClientId>,
     batch: Batch,
     arrived: Duration,

@@ -31,6 +31,8 @@ pub(super) struct Upkeep {
     checkpoint: Option<Checkpoint>,
     /// When the last one began.
     checkpointed: Duration,
+    /// When a checkpoint that could not start is tried again. Whatever asked for it still does.
+    next_try: Duration,
     /// Whether a shutdown has begun its own.
     last_begun: bool,
     census: Census,
@@ -44,6 +46,7 @@ impl Upkeep {
             history,
             checkpoint: None,
             checkpointed: now,
+            next_try: now,
             last_begun: false,
             census: Census::default(),
             scrub: Scrub::new(now, scrubbed),
@@ -140,7 +143,10 @@ impl Upkeep {
             self.checkpointed = parts.now.monotonic;
             self.checkpoint =
                 Checkpoint::start(parts, self.scrub.bookmark(), self.census.take_empty());
-            self.history.checkpoint_began();
+            match self.checkpoint {
+                Some(_) => self.history.checkpoint_began(),
+                None => self.next_try = parts.now.monotonic + parts.tuning.election_timeout,
+            }
         }
         if let Some(milestone) = self
             .checkpoint
@@ -177,6 +183,8 @@ impl Upkeep {
             || (since >= tuning.snapshot_interval && growth_bytes > state_bytes / 16)
             || (rested && frees)
             || self.history.wants_checkpoint();
-        due && !log.is_out_of_space() && (!parts.full || since >= tuning.election_timeout)
+        due && parts.now.monotonic >= self.next_try
+            && !log.is_out_of_space()
+            && (!parts.full || since >= tuning.election_timeout)
     }
 }
