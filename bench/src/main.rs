@@ -81,7 +81,7 @@ fn benchmark(args: &Args) -> Result<()> {
     signals::catch()?;
     let machine = Machine::inspect(common.data_dir.as_deref())?;
     let series = suite::series(args, &machine)?;
-    // ROTA_ADDR may have been set for the `rota` command.
+    // The address may have come from a variable that was set long ago.
     if let Some(Remote { addresses, name }) = series.first().and_then(|it| it.plan.remote.as_ref())
     {
         output::diagnose(

@@ -1,14 +1,15 @@
-//! The command line. Every flag also reads `ROTA_<FLAG>`.
+//! The command line. Every flag also reads a variable of the environment.
 
 mod setup;
 pub mod values;
 
+use std::env;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum, value_parser};
-use rota_engine::cli::read_environment;
+use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum, value_parser};
+use rota_engine::cli;
 
 pub use self::setup::{CLIENTS_MAX, Setup, WorkloadKind};
 use crate::paper::Figure;
@@ -16,10 +17,17 @@ use crate::system::SystemKind;
 
 const IN_FLIGHT_MAX: u64 = 4 << 20;
 
+/// These read `ROTA_BENCH_<FLAG>`. A `ROTA_ADDR` that was set for `rota` names a cluster that nobody
+/// asked to have saturated, and the others mean something else to `rota`.
+const OWN_VARIABLES: [&str; 5] = ["addr", "cores", "data-dir", "from", "size"];
+
 /// Loads Rota, reads every record back, and says what limits it.
 ///
 /// With no command, it saturates three nodes of its own with 8 B and 4 KiB appends, under raft-star
 /// and under mencius, in less than a minute.
+///
+/// Each flag also reads `ROTA_<FLAG>` from the environment, but --addr, --cores, --data-dir, --from
+/// and --size read `ROTA_BENCH_<FLAG>`, so that what is set for `rota` is not taken for them.
 #[derive(Debug, Parser)]
 #[command(name = "rota-bench", version)]
 pub struct Args {
@@ -206,6 +214,19 @@ pub struct PaperArgs {
     #[arg(long, value_name = "N", default_value_t = 50)]
     #[arg(value_parser = value_parser!(u16).range(1..=i64::from(CLIENTS_MAX / 5)))]
     pub region_clients: u16,
+}
+
+/// Makes a flag read its variable. An empty one counts as unset.
+fn read_environment(arg: Arg) -> Arg {
+    let Some(flag) = arg.get_long().filter(|flag| OWN_VARIABLES.contains(flag)) else {
+        return cli::read_environment(arg);
+    };
+    let name = format!("ROTA_BENCH_{}", flag.to_uppercase().replace('-', "_"));
+    if env::var_os(&name).is_some_and(|value| value.is_empty()) {
+        return arg;
+    }
+    // clap keeps names as static strings.
+    arg.env(&*name.leak())
 }
 
 impl Args {

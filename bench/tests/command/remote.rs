@@ -59,7 +59,12 @@ fn two_hosts_load_it_together_and_leave_the_users_data_alone() {
         .map(Bench::verified_report);
     assert_eq!(memory(), memory_before);
     assert_eq!(user.get("bhot").wait().unwrap().unwrap(), "mine");
-    Bench::beside(&format!("{addr} --in-flight 6 --duration 100ms --json")).verified_report();
+    let environment = [("ROTA_BENCH_ADDR", &*cluster.addresses())];
+    let appends = Bench::beside_with("run --in-flight 6 --duration 100ms --json", &environment);
+    assert_eq!(
+        appends.verified_report()["cluster"],
+        cluster.settings().name
+    );
     assert_eq!(
         user.describe("b0.0").wait().unwrap().unwrap().end,
         Offset(1)

@@ -101,18 +101,41 @@ fn puts_on_several_shards_are_set_up_from_the_environment() {
         ("ROTA_WORKLOAD", "Put"),
         ("ROTA_NODES", "1"),
         ("ROTA_SHARDS", "2"),
-        ("ROTA_SIZE", "256 KiB"),
-        ("ROTA_CORES", "none"),
+        ("ROTA_BENCH_SIZE", "256 KiB"),
+        ("ROTA_BENCH_CORES", "none"),
         ("ROTA_JSON", "1"),
     ];
     let report =
         Bench::start_with("run --duration 0.2 --in-flight 8", &environment).verified_report();
     assert_eq!(report["workload"], "put");
+    assert_eq!(report["size_bytes"], 256 << 10);
     assert_eq!(
         (&report["shards"], &report["clients"]),
         (&2.into(), &2.into())
     );
     assert_eq!(report["per_node"].as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn variables_that_were_set_for_rota_are_left_alone() {
+    // Each would be an error if it were read.
+    let environment = [
+        ("ROTA_ADDR", "no address"),
+        ("ROTA_CORES", "0-3"),
+        ("ROTA_DATA_DIR", "/no/such/directory"),
+        ("ROTA_FROM", "0"),
+        ("ROTA_SIZE", "10G"),
+        ("ROTA_TOKEN_FILE", "/no/such/token"),
+        ("ROTA_BENCH_ADDR", ""),
+    ];
+    let flags = "saturate --nodes 1 --protocol raft --call-cost 200us --duration 20ms --json";
+    let results = Bench::start_with(flags, &environment).json();
+    for run in list(&results["runs"]) {
+        assert!(
+            run["verified"] == true && run["cluster"].is_null(),
+            "{run:#}"
+        );
+    }
 }
 
 #[test]

@@ -34,23 +34,23 @@ impl Bench {
     /// Clusters have one shard unless the flags say otherwise, however many cores there are.
     pub fn start_with(flags: &str, environment: &[(&str, &str)]) -> Self {
         let turn = take_turn();
-        let mut bench = Self::spawn(flags, &[&[("ROTA_SHARDS", "1")], environment].concat());
+        let mut bench = Self::beside_with(flags, &[&[("ROTA_SHARDS", "1")], environment].concat());
         bench._turn = Some(turn);
         bench
     }
 
     /// Starts at once, for a test that has taken its turn itself.
     pub fn beside(flags: &str) -> Self {
-        Self::spawn(flags, &[])
+        Self::beside_with(flags, &[])
     }
 
-    fn spawn(flags: &str, environment: &[(&str, &str)]) -> Self {
+    pub fn beside_with(flags: &str, environment: &[(&str, &str)]) -> Self {
         let data_dir = scratch();
         let stdout = tempfile::tempfile().unwrap();
         let child = Command::new(PROGRAM)
             .args(flags.split_whitespace())
             .env_clear()
-            .env("ROTA_DATA_DIR", data_dir.path())
+            .env("ROTA_BENCH_DATA_DIR", data_dir.path())
             .envs(environment.iter().copied())
             .stdout(stdout.try_clone().unwrap())
             .stderr(Stdio::piped())
