@@ -29,6 +29,7 @@ mod shape;
 mod signals;
 mod suite;
 mod system;
+mod unused;
 mod workload;
 
 use std::env;
@@ -66,11 +67,13 @@ fn main() -> ExitCode {
 
 fn benchmark(args: &Args) -> Result<()> {
     if let Some(Command::Completions { shell }) = args.command {
+        unused::refuse(args, &[])?;
         return Ok(io::stdout().write_all(&rota_engine::cli::completions(shell, Args::command()))?);
     }
     let common = &args.common;
     output::check_paths(common)?;
     if let Some(Command::Merge { files }) = &args.command {
+        unused::refuse(args, &[])?;
         let reports = merge::load(files)?;
         output::publish(&reports, common)?;
         if let Some(mismatch) = reports.iter().find_map(|report| report.mismatch.as_ref()) {
@@ -81,6 +84,7 @@ fn benchmark(args: &Args) -> Result<()> {
     signals::catch()?;
     let machine = Machine::inspect(common.data_dir.as_deref())?;
     let series = suite::series(args, &machine)?;
+    unused::refuse(args, &series)?;
     // The address may have come from a variable that was set long ago.
     if let Some(Remote { addresses, name }) = series.first().and_then(|it| it.plan.remote.as_ref())
     {

@@ -37,6 +37,10 @@ impl Placement {
         }
     }
 
+    pub fn pins_nodes(&self) -> bool {
+        self.nodes.iter().any(|cores| !cores.is_empty())
+    }
+
     /// The core of a generator thread.
     pub fn generator_core(&self, generator: usize) -> Option<usize> {
         self.generators.get(generator).copied()
@@ -77,7 +81,7 @@ pub fn list(cores: &[usize]) -> String {
 
 impl fmt::Display for Placement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.nodes.iter().all(Vec::is_empty) {
+        if !self.pins_nodes() {
             return write!(f, "nothing pinned");
         }
         let nodes: Vec<_> = self.nodes.iter().map(|cores| list(cores)).collect();

@@ -1,6 +1,7 @@
 //! One cluster from start to end: each of its loads, the verification and the reports.
 
 use anyhow::{Context, Result, ensure};
+use tempfile::TempDir;
 
 use crate::conductor::Conductor;
 use crate::disk::{self, Budget};
@@ -27,13 +28,14 @@ pub fn run(
     progress.show(Phase::Starting, 0.0);
     let budget = Budget::new(series, &machine.data_dir)?;
     // These two are dropped after the nodes, which are in them.
-    let directory = tempfile::Builder::new()
-        .prefix("rota-bench-")
-        .tempdir_in(&machine.data_dir)
+    let directory = (plan.remote.is_none())
+        .then(|| TempDir::with_prefix_in("rota-bench-", &machine.data_dir))
+        .transpose()
         .with_context(|| disk::unusable(&machine.data_dir))?;
     let mut groups = Vec::new();
 
-    let mut system = system::start(plan, directory.path())?;
+    let dir = directory.as_ref().map_or(&*machine.data_dir, TempDir::path);
+    let mut system = system::start(plan, dir)?;
     for (id, node) in plan.shape.ids().zip(&plan.shape.0) {
         if let Some(cores) = node.cpu_limit_cores {
             let group = Cgroup::new(cores)?;
@@ -60,7 +62,9 @@ pub fn run(
     }
     drop((callers, system, groups));
     let reports = reports?;
-    directory.close().context("cannot remove the nodes' data")?;
+    directory
+        .map_or(Ok(()), TempDir::close)
+        .context("cannot remove the nodes' data")?;
     Ok(reports)
 }
 

@@ -39,7 +39,7 @@ pub fn series(args: &Args, machine: &Machine) -> Result<Vec<Series>> {
         Some(Command::Saturate(flags)) => {
             let plans = Plan::all(&contest(&flags.setup), common, STEP_DURATION, machine)?;
             let series = |plan: Plan| {
-                check_in_flight(flags.from, &plan)?;
+                check_in_flight("--from", flags.from, &plan)?;
                 Ok(labelled(Ladder::rising(flags.from, &plan), plan))
             };
             plans.into_iter().map(series).collect::<Result<_>>()?
@@ -90,22 +90,22 @@ fn chosen_load(flags: &LoadArgs, plan: &Plan) -> Result<Option<Load>> {
         "--in-flight is a closed loop and --rate a fixed rate; give one of them"
     );
     if let Some(calls) = flags.in_flight {
-        check_in_flight(calls, plan)?;
+        check_in_flight("--in-flight", calls, plan)?;
     }
     Ok((flags.in_flight.map(Load::InFlight)).or(flags.rate.map(Load::Rate)))
 }
 
-fn check_in_flight(calls: usize, plan: &Plan) -> Result<()> {
+fn check_in_flight(flag: &str, calls: usize, plan: &Plan) -> Result<()> {
     let most = IN_FLIGHT_BYTES_MAX / plan.size_bytes;
     ensure!(
         calls <= most,
-        "at most {} can be in flight; at this --size, use --in-flight {most} or less",
+        "at most {} can be in flight; at this --size, use {flag} {most} or less",
         words::size(IN_FLIGHT_BYTES_MAX),
     );
     let most = plan.system.in_flight_max(plan);
     ensure!(
         calls <= most,
-        "{} cannot take {calls} such calls at once; use --in-flight {most} or less",
+        "{} cannot take {calls} such calls at once; use {flag} {most} or less",
         words::name(&plan.system)
     );
     Ok(())
@@ -124,10 +124,6 @@ fn run(flags: &RunArgs, common: &Common, machine: &Machine) -> Result<Vec<Series
             humantime::format_rfc3339_seconds(SystemTime::now())
         );
     }
-    ensure!(
-        flags.kill.is_some() || flags.kill_after.is_none(),
-        "--kill-after needs --kill"
-    );
     let series = |mut plan: Plan| {
         plan.start_at = flags.start_at;
         let kill = |victim: &String| kill(victim, flags.kill_after, &plan);
@@ -205,6 +201,9 @@ fn compare(flags: &CompareArgs, common: &Common, machine: &Machine) -> Result<Ve
                 };
                 if *system != SystemKind::Rota {
                     plan.placement = Placement::new(&[], 0, 1);
+                }
+                if matches!(system, SystemKind::Nats | SystemKind::Etcd) {
+                    plan.retain_bytes = None;
                 }
                 if *system == SystemKind::Relay {
                     (plan.clients, plan.generators) = (1, 1);

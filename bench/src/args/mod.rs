@@ -8,7 +8,8 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum, value_parser};
+use clap::parser::ValueSource;
+use clap::{Arg, CommandFactory, FromArgMatches, Id, Parser, Subcommand, ValueEnum, value_parser};
 use rota_engine::cli;
 
 pub use self::setup::{CLIENTS_MAX, Setup, WorkloadKind};
@@ -35,6 +36,9 @@ pub struct Args {
     pub command: Option<Command>,
     #[command(flatten)]
     pub common: Common,
+    /// The names of what is on the command line itself, among them each flag without its dashes.
+    #[arg(skip)]
+    pub typed: Vec<String>,
 }
 
 #[derive(Debug, Subcommand)]
@@ -63,7 +67,7 @@ pub enum Command {
 
 /// The flags that apply with or without a command.
 #[derive(Clone, Debug, clap::Args)]
-#[command(next_help_heading = "Measuring and reporting")]
+#[command(next_help_heading = "Measuring")]
 pub struct Common {
     /// How long to measure each load: 5, 500ms, 2m [default: 5s for run, 1s for saturate and
     /// compare, else 4s]
@@ -89,19 +93,19 @@ pub struct Common {
     pub cores: Cores,
 
     /// Print one JSON object in place of the tables
-    #[arg(long, global = true)]
+    #[arg(long, global = true, help_heading = "Reporting")]
     pub json: bool,
 
     /// Also write a report with charts, as one HTML file that needs no other
-    #[arg(long, global = true, value_name = "FILE")]
+    #[arg(long, global = true, help_heading = "Reporting", value_name = "FILE")]
     pub html: Option<PathBuf>,
 
     /// Also write the latencies as an HdrHistogram log, in nanoseconds
-    #[arg(long, global = true, value_name = "FILE")]
+    #[arg(long, global = true, help_heading = "Reporting", value_name = "FILE")]
     pub hlog: Option<PathBuf>,
 
     /// Also write each of the report's charts into this directory, as SVG
-    #[arg(long, global = true, value_name = "DIR")]
+    #[arg(long, global = true, help_heading = "Reporting", value_name = "DIR")]
     pub charts: Option<PathBuf>,
 }
 
@@ -233,6 +237,14 @@ impl Args {
     pub fn from_words(words: impl IntoIterator<Item = OsString>) -> Result<Self, clap::Error> {
         let parser = Self::command().mut_args(read_environment);
         let parser = parser.mut_subcommands(|command| command.mut_args(read_environment));
-        Self::from_arg_matches(&parser.try_get_matches_from(words)?)
+        let matches = parser.try_get_matches_from(words)?;
+        // A command's matches hold the global flags too, wherever they stood.
+        let all = matches.subcommand().map_or(&matches, |(_, inner)| inner);
+        let typed = (all.ids().map(Id::as_str))
+            .filter(|id| all.value_source(id) == Some(ValueSource::CommandLine));
+        Ok(Self {
+            typed: typed.map(|id| id.replace('_', "-")).collect(),
+            ..Self::from_arg_matches(&matches)?
+        })
     }
 }

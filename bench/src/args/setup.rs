@@ -31,6 +31,12 @@ pub enum WorkloadKind {
     Subscribe,
 }
 
+impl WorkloadKind {
+    pub fn appends(self) -> bool {
+        matches!(self, Self::Append | Self::Subscribe)
+    }
+}
+
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct Setup {
     /// Load this running cluster, under names of the benchmark's own, and start none

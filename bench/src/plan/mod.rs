@@ -84,7 +84,6 @@ impl Plan {
         duration: Duration,
         machine: &Machine,
     ) -> Result<Vec<Self>> {
-        check_workload(setup)?;
         let settings = setup
             .addr
             .as_deref()
@@ -97,11 +96,6 @@ impl Plan {
                 (shape, vec![settings.protocol], vec![settings.reads])
             }
             None => {
-                ensure!(
-                    setup.link_speed.is_none(),
-                    "--link-speed describes the cluster at --addr; \
-                     to impose a rate, use --bandwidth"
-                );
                 let (protocols, reads) = (or_default(&setup.protocol), or_default(&setup.reads));
                 (Shape::new(setup)?, protocols, reads)
             }
@@ -176,13 +170,13 @@ impl Plan {
             reads: Reads::default(),
             shards,
             election_timeout: setup.election_timeout,
-            link_bytes_per_sec: setup.link_speed,
+            link_bytes_per_sec: setup.link_speed.filter(|_| settings.is_some()),
             workload: setup.workload,
             size_bytes,
             keys: (keys / clients).max(1),
             read_share: ycsb(setup.read_share, 0.9),
             conflict_rate: ycsb(setup.conflict_rate, 0.05),
-            retain_bytes: setup.retain,
+            retain_bytes: setup.retain.filter(|_| setup.workload.appends()),
             clients,
             writers,
             call_cost: setup.call_cost.unwrap_or_default(),
@@ -211,10 +205,7 @@ impl Plan {
 
     /// Whether the clients write to streams, or else to keys.
     pub fn appends(&self) -> bool {
-        matches!(
-            self.workload,
-            WorkloadKind::Append | WorkloadKind::Subscribe
-        )
+        self.workload.appends()
     }
 
     /// The calls in flight that keep a cluster on loopback busy.
@@ -275,24 +266,6 @@ fn or_default<T: Clone + Default>(given: &[T]) -> Vec<T> {
         [] => vec![T::default()],
         given => given.to_vec(),
     }
-}
-
-fn check_workload(setup: &Setup) -> Result<()> {
-    let has_keys = matches!(setup.workload, WorkloadKind::Put | WorkloadKind::Ycsb);
-    let has_mix = setup.read_share.is_some() || setup.conflict_rate.is_some();
-    ensure!(
-        !has_mix || setup.workload == WorkloadKind::Ycsb,
-        "--read-share and --conflict-rate are for --workload ycsb"
-    );
-    ensure!(
-        setup.keys.is_none() || has_keys,
-        "--keys is for --workload put or ycsb"
-    );
-    ensure!(
-        setup.retain.is_none() || !has_keys,
-        "--retain is for --workload append or subscribe"
-    );
-    Ok(())
 }
 
 /// Refuses what cannot be imposed on a cluster that is running already.

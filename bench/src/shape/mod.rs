@@ -50,10 +50,7 @@ impl Shape {
     pub fn new(setup: &Setup) -> Result<Self> {
         let mut shape = match &setup.wan {
             Some(source) => Self::spread(&Wan::load(source)?, setup)?,
-            None => {
-                ensure!(setup.leader.is_none(), "--leader names a region of --wan");
-                Self::plain(1..=setup.nodes.unwrap_or(3))
-            }
+            None => Self::plain(1..=setup.nodes.unwrap_or(3)),
         };
         let count = shape.0.len();
         shape.assign("--cpu-limit", &setup.cpu_limit, |node, cores| {

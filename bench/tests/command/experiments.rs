@@ -66,7 +66,7 @@ fn the_peers_that_are_installed_take_the_same_load_and_verify() {
             )),
         }
     }
-    for workload in ["append", "put --keys 48"] {
+    for workload in ["append --retain 1G", "put --keys 48"] {
         let flags = format!(
             "compare --workload {workload} --size 100 --in-flight 12 --duration 200ms --json"
         );
@@ -77,6 +77,9 @@ fn the_peers_that_are_installed_take_the_same_load_and_verify() {
                 run["verified"] == true && number(&run["verified_records"]) >= 12.0,
                 "{run:#}"
             );
+            let retains =
+                run["workload"] == "append" && expected[..2].iter().any(|it| run["system"] == *it);
+            assert_eq!(run["retain_bytes"].is_number(), retains, "{run:#}");
             assert!(
                 run["durability"].as_str().unwrap().contains("sync"),
                 "{run:#}"

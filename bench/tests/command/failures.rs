@@ -7,7 +7,7 @@ use rota_wire::Client;
 use rustix::process::{Signal, kill_process, kill_process_group};
 use serde_json::Value;
 
-use crate::support::{Bench, PATIENCE};
+use crate::support::{Bench, PATIENCE, PROGRAM};
 
 #[test]
 fn a_record_that_no_client_of_the_run_wrote_fails_it() {
@@ -117,4 +117,69 @@ fn bad_flags_are_refused_with_the_reason() {
         let error = Bench::start(&format!("run {flags}")).error();
         assert!(error.contains(reason), "{flags}: {error}");
     }
+}
+
+#[test]
+fn flags_that_would_have_no_effect_are_refused() {
+    // Any program will do for a peer that is never started.
+    let peers = format!("compare --systems etcd,nats --etcd {PROGRAM} --nats {PROGRAM}");
+    for (command, flags) in [
+        (
+            "merge a.json",
+            "--duration 1, --warm-up 1, --repeats 2, --data-dir ., --cores none",
+        ),
+        (
+            "completions bash",
+            "--json, --html a, --hlog a, --charts a, --duration 1",
+        ),
+        (
+            "run",
+            "--tls-ca a, --token-file a, --link-speed 1gbit, --kill-after 1",
+        ),
+        (
+            "saturate",
+            "--keys 9, --read-share 1, --conflict-rate 1, --leader Ohio",
+        ),
+        ("run --nodes 1", "--delay 1ms, --wan paper"),
+        (
+            &peers,
+            "--retain 1G, --protocol raft, --reads log, --shards 2, --writers 1",
+        ),
+        (&peers, "--election-timeout 1, --cores all"),
+        (
+            "compare --systems relay --workload put",
+            "--keys 9, --clients 2, --etcd a, --nats a",
+        ),
+        ("paper --figures 9a", "--cpu-limit 1, --bandwidth 1gbit"),
+        ("paper --ratios-only", "--region-clients 1"),
+    ] {
+        for flag in flags.split(", ") {
+            let error = Bench::start(&format!("{command} {flag}")).error();
+            let reason = format!("{} would have no effect", flag.split(' ').next().unwrap());
+            assert!(error.contains(&reason), "{command} {flag}: {error}");
+        }
+    }
+    let error = Bench::start("--duration 1 merge a.json").error();
+    assert!(error.contains("--duration would have no effect"), "{error}");
+}
+
+#[test]
+fn variables_that_have_no_effect_are_passed_over() {
+    let environment = [
+        ("ROTA_DURATION", "50ms"),
+        ("ROTA_JSON", "1"),
+        ("ROTA_KILL_AFTER", "1"),
+        ("ROTA_LEADER", "Ohio"),
+        ("ROTA_LINK_SPEED", "1gbit"),
+        ("ROTA_READ_SHARE", "1"),
+        ("ROTA_RETAIN", "1G"),
+    ];
+    let flags = "run --nodes 1 --workload put --keys 9 --in-flight 1";
+    let report = Bench::start_with(flags, &environment).verified_report();
+    let link = &report["per_node"][0]["link_bytes_per_sec"];
+    assert!(
+        link.is_null() && report["retain_bytes"].is_null(),
+        "{report:#}"
+    );
+    Bench::start_with("completions bash", &environment).text();
 }

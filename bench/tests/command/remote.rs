@@ -45,6 +45,8 @@ fn two_hosts_load_it_together_and_leave_the_users_data_alone() {
         ("--bandwidth 1gbit", "cannot impose --bandwidth"),
         ("--protocol raft", "--protocol mencius"),
         ("--kill 1", "cannot reach"),
+        ("--data-dir .", "--data-dir would have no effect"),
+        ("--cores all", "--cores would have no effect"),
     ] {
         let error = Bench::beside(&format!("{addr} {flags}")).error();
         assert!(error.contains(reason), "{flags}: {error}");
