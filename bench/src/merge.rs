@@ -10,7 +10,7 @@ use encoding_rs::UTF_8;
 use serde_json::Value;
 
 use crate::load::Load;
-use crate::report::{Report, Settings};
+use crate::report::{FORMAT, Report, Settings};
 
 /// Two hosts ran together if they share this much of their time.
 const OVERLAP_MIN: f64 = 0.9;
@@ -19,7 +19,7 @@ pub fn load(files: &[PathBuf]) -> Result<Vec<Report>> {
     let mut merged: Vec<Report> = Vec::new();
     for file in files {
         let earlier = merged.len();
-        let reports = read(file).with_context(|| format!("{file:?} is not what --json printed"))?;
+        let reports = read(file).with_context(|| format!("cannot read {file:?}"))?;
         for report in reports {
             let same = merged[..earlier]
                 .iter_mut()
@@ -38,11 +38,17 @@ pub fn load(files: &[PathBuf]) -> Result<Vec<Report>> {
 
 fn read(file: &Path) -> Result<Vec<Report>> {
     // Some shells redirect output as UTF-16.
-    let mut results: Value = serde_json::from_str(&UTF_8.decode(&fs::read(file)?).0)?;
-    let reports: Vec<Report> = match results.get_mut("runs") {
-        Some(runs) => serde_json::from_value(runs.take())?,
-        None => vec![serde_json::from_value(results)?],
-    };
+    let mut results: Value = serde_json::from_str(&UTF_8.decode(&fs::read(file)?).0)
+        .context("it is not what --json printed")?;
+    let format = results.get("format").and_then(Value::as_u64);
+    let format = format.context("it has no \"format\" number, so it is not what --json printed")?;
+    ensure!(
+        format == u64::from(FORMAT),
+        "it is in format {format}, and this rota-bench reads format {FORMAT}; merge it with the \
+         version that wrote it"
+    );
+    let reports: Vec<Report> =
+        serde_json::from_value(results["runs"].take()).context("its \"runs\" are damaged")?;
     let is_sane = |report: &Report| {
         let times = [
             report.started_unix_seconds,
@@ -149,9 +155,10 @@ fn add(sum: &mut Report, other: Report) -> Result<()> {
             None => sum.latencies.push(part),
         }
     }
-    for (step, count) in other.timeline.operations.into_iter().enumerate() {
+    for (step, count) in other.timeline.operations_per_step.into_iter().enumerate() {
         let middle = late_seconds + (step as f64 + 0.5) * other.timeline.step_seconds;
-        let same = (sum.timeline.operations).get_mut((middle / sum.timeline.step_seconds) as usize);
+        let same = (sum.timeline.operations_per_step)
+            .get_mut((middle / sum.timeline.step_seconds) as usize);
         if let Some(same) = same.filter(|_| middle >= 0.0) {
             *same = same.saturating_add(count);
         }
@@ -162,6 +169,8 @@ fn add(sum: &mut Report, other: Report) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use std::time::Duration;
+
+    use serde_json::json;
 
     use super::*;
     use crate::report::tests::report;
@@ -175,7 +184,8 @@ mod tests {
         change(second, first);
         let files = [0, 1].map(|host| {
             let file = dir.path().join(host.to_string());
-            fs::write(&file, serde_json::to_vec(&hosts[host]).unwrap()).unwrap();
+            let results = json!({ "format": FORMAT, "runs": [hosts[host]] });
+            fs::write(&file, results.to_string()).unwrap();
             file
         });
         load(&files).map_err(|error| format!("{error:#}"))
@@ -201,7 +211,27 @@ mod tests {
             [sum.latency_us.p90, sum.latency_us.p99].map(|us| (us / 1e3).round()),
             [10.0, 1000.0]
         );
-        assert_eq!(sum.timeline.operations[..3], [50, 100, 100]);
+        assert_eq!(sum.timeline.operations_per_step[..3], [50, 100, 100]);
+    }
+
+    #[test]
+    fn only_this_format_is_read() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        for (text, reason) in [
+            (
+                r#"{"format": 2}"#,
+                "in format 2, and this rota-bench reads format 1",
+            ),
+            (r#"{"runs": []}"#, "no \"format\""),
+            ("[1]", "no \"format\""),
+            ("ops/s", "not what --json printed"),
+            (r#"{"format": 1}"#, "damaged"),
+            (r#"{"format": 1, "runs": []}"#, "no run"),
+        ] {
+            fs::write(&file, text).unwrap();
+            let error = format!("{:#}", read(file.path()).unwrap_err());
+            assert!(error.contains(reason), "{text}: {error}");
+        }
     }
 
     #[test]

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Placement {
     /// One list for each node, in order of id.
-    pub nodes: Vec<Vec<usize>>,
-    pub generators: Vec<usize>,
+    pub node_cores: Vec<Vec<usize>>,
+    pub generator_cores: Vec<usize>,
 }
 
 impl Placement {
@@ -32,24 +32,24 @@ impl Placement {
             &[]
         };
         Self {
-            nodes: (0..nodes).map(|_| take()).collect(),
-            generators: rest.to_vec(),
+            node_cores: (0..nodes).map(|_| take()).collect(),
+            generator_cores: rest.to_vec(),
         }
     }
 
     pub fn pins_nodes(&self) -> bool {
-        self.nodes.iter().any(|cores| !cores.is_empty())
+        self.node_cores.iter().any(|cores| !cores.is_empty())
     }
 
     /// The core of a generator thread.
     pub fn generator_core(&self, generator: usize) -> Option<usize> {
-        self.generators.get(generator).copied()
+        self.generator_cores.get(generator).copied()
     }
 
     /// The core of a client's I/O thread: one that none of the `threads` generators has, or else
     /// its own generator's, whose cache holds its calls.
     pub fn client_core(&self, client: usize, generator: usize, threads: usize) -> Option<usize> {
-        match self.generators.get(threads..) {
+        match self.generator_cores.get(threads..) {
             None | Some([]) => self.generator_core(generator),
             Some(spare) => Some(spare[client % spare.len()]),
         }
@@ -84,9 +84,9 @@ impl fmt::Display for Placement {
         if !self.pins_nodes() {
             return write!(f, "nothing pinned");
         }
-        let nodes: Vec<_> = self.nodes.iter().map(|cores| list(cores)).collect();
+        let nodes: Vec<_> = self.node_cores.iter().map(|cores| list(cores)).collect();
         write!(f, "nodes on cores {}; generators ", nodes.join(" | "))?;
-        match self.generators.as_slice() {
+        match self.generator_cores.as_slice() {
             [] => write!(f, "unpinned, on the same cores"),
             cores => write!(f, "on {}", list(cores)),
         }

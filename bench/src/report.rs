@@ -15,6 +15,10 @@ use crate::placement::Placement;
 use crate::shape::Shape;
 use crate::system::SystemKind;
 
+/// The version of what `--json` prints. It rises when a field goes or changes its meaning, but not
+/// when one is added. So a field that is added needs a default, for `merge` to read older files.
+pub const FORMAT: u32 = 1;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Report {
     #[serde(flatten)]
@@ -39,7 +43,7 @@ pub struct Report {
     /// From when a call was due to just after its answer.
     pub latency_us: Percentiles,
     /// From when an append was due to just after its subscriber has checked the record.
-    pub subscriber_latency_us: Option<Percentiles>,
+    pub delivery_latency_us: Option<Percentiles>,
     pub pauses: Pauses,
     pub outage: Option<Outage>,
     pub verified: bool,
@@ -83,7 +87,6 @@ pub struct Settings {
     /// The nodes that have clients.
     pub writers: Vec<u16>,
     pub call_cost_us: f64,
-    #[serde(flatten)]
     pub load: Load,
     pub warm_up_seconds: f64,
     pub shape: Shape,
@@ -130,7 +133,7 @@ pub struct Interval {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Timeline {
     pub step_seconds: f64,
-    pub operations: Vec<u64>,
+    pub operations_per_step: Vec<u64>,
 }
 
 impl Settings {
@@ -210,7 +213,7 @@ impl Report {
             ops_per_sec: 0.0,
             mb_per_sec: 0.0,
             latency_us: Percentiles::default(),
-            subscriber_latency_us: None,
+            delivery_latency_us: None,
             pauses: Pauses {
                 longest_ms: milliseconds(tally.longest_gap),
                 over_100_ms: tally.most_pauses(),
@@ -233,7 +236,7 @@ impl Report {
             per_node: measured.per_node,
             timeline: Timeline {
                 step_seconds: tally.step.as_secs_f64(),
-                operations: tally.timeline,
+                operations_per_step: tally.timeline,
             },
             machine: machine.clone(),
         };
@@ -250,7 +253,7 @@ impl Report {
         }
         self.latency_us = self.calls().percentiles();
         let delivered = self.latencies_where(|kind, _| kind == Kind::Delivery);
-        self.subscriber_latency_us = (delivered.count() > 0).then(|| delivered.percentiles());
+        self.delivery_latency_us = (delivered.count() > 0).then(|| delivered.percentiles());
         let writes_per_sec = ratio(self.writes as f64, self.duration_seconds);
         for node in &mut self.per_node {
             node.divide(self.ops_per_sec, writes_per_sec);
@@ -295,7 +298,7 @@ pub mod tests {
             id: id.0,
             seconds: 1.0,
             cpu_seconds: 0.1,
-            shards: vec![ShardReport::default()],
+            per_shard: vec![ShardReport::default()],
             ..NodeReport::default()
         };
         let measurement = Measurement {

@@ -8,8 +8,8 @@ use super::{NodeReport, range, ratio};
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Balance {
     pub has_leader: bool,
-    pub cpu: f64,
-    pub sent_bytes: Option<f64>,
+    pub cpu_ratio: f64,
+    pub sent_bytes_ratio: Option<f64>,
 }
 
 impl Balance {
@@ -34,8 +34,8 @@ impl Balance {
         };
         Some(Self {
             has_leader,
-            cpu: compare(|node| Some(node.cores())).filter(|_| alive.len() > 1)?,
-            sent_bytes: compare(NodeReport::sent_bytes_per_sec),
+            cpu_ratio: compare(|node| Some(node.cores())).filter(|_| alive.len() > 1)?,
+            sent_bytes_ratio: compare(NodeReport::sent_bytes_per_sec),
         })
     }
 }
@@ -53,9 +53,9 @@ mod tests {
             nodes[1].cpu_seconds,
             nodes[2].cpu_seconds,
         ) = (6.0, 1.0, 3.0);
-        assert_eq!(Balance::of(&nodes).unwrap().cpu, 6.0);
+        assert_eq!(Balance::of(&nodes).unwrap().cpu_ratio, 6.0);
         nodes[0].leader = true;
-        assert_eq!(Balance::of(&nodes).unwrap().cpu, 3.0);
+        assert_eq!(Balance::of(&nodes).unwrap().cpu_ratio, 3.0);
         assert!(Balance::of(&nodes[..1]).is_none());
     }
 }

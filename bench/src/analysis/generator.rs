@@ -20,7 +20,7 @@ pub struct GeneratorReading {
 /// What the generators and their clients used during a measurement.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct GeneratorReport {
-    pub cores: f64,
+    pub used_cores: f64,
     pub busiest_thread: ThreadShares,
     /// How busy all the cores of its machine were.
     pub host_busy: f64,
@@ -41,7 +41,7 @@ impl GeneratorReport {
     pub fn between(before: &GeneratorReading, after: &GeneratorReading) -> Self {
         let seconds = (after.at - before.at).as_secs_f64();
         Self {
-            cores: (after.cpu - before.cpu).as_secs_f64() / seconds,
+            used_cores: (after.cpu - before.cpu).as_secs_f64() / seconds,
             busiest_thread: ThreadShares::busiest(&before.threads, &after.threads, seconds),
             host_busy: super::busy_share(before.host, after.host),
         }

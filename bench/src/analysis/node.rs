@@ -92,7 +92,7 @@ pub struct NodeReport {
     pub written_bytes: u64,
     /// The peak since the node started.
     pub rss_bytes: u64,
-    pub shards: Vec<ShardReport>,
+    pub per_shard: Vec<ShardReport>,
 }
 
 impl NodeReport {
@@ -121,7 +121,7 @@ impl NodeReport {
                 .or(plan.link_bytes_per_sec),
             written_bytes: after.written_bytes.saturating_sub(before.written_bytes),
             rss_bytes: after.peak_rss_bytes,
-            shards,
+            per_shard: shards,
         }
     }
 
@@ -129,8 +129,8 @@ impl NodeReport {
     pub fn divide(&mut self, ops_per_sec: f64, writes_per_sec: f64) {
         let operations = ops_per_sec * self.seconds;
         self.cpu_ns_per_op = ratio(self.cpu_seconds * 1e9, operations);
-        let writes = writes_per_sec * self.seconds / self.shards.len().max(1) as f64;
-        self.shards
+        let writes = writes_per_sec * self.seconds / self.per_shard.len().max(1) as f64;
+        self.per_shard
             .iter_mut()
             .for_each(|shard| shard.divide(operations, writes));
     }
@@ -160,7 +160,7 @@ impl NodeReport {
     /// For what part of the time its busiest shard had a request at the disk.
     pub fn disk_share(&self) -> Option<f64> {
         let shares = self
-            .shards
+            .per_shard
             .iter()
             .map(|shard| ratio(shard.disk_busy_seconds, self.seconds));
         shares.reduce(f64::max)
@@ -168,7 +168,7 @@ impl NodeReport {
 
     /// The mean time of a request to its disk.
     pub fn disk_wait_us(&self) -> f64 {
-        let sum = |of: fn(&ShardReport) -> f64| self.shards.iter().map(of).sum();
+        let sum = |of: fn(&ShardReport) -> f64| self.per_shard.iter().map(of).sum();
         let wait_us = sum(|shard| shard.disk_wait_us * shard.disk_requests as f64);
         ratio(wait_us, sum(|shard| shard.disk_requests as f64))
     }
@@ -176,7 +176,7 @@ impl NodeReport {
     /// One stage's time for each operation, in and out of the kernel, over all its shards.
     pub fn stage_ns_per_op(&self, place: usize) -> f64 {
         let stages = self
-            .shards
+            .per_shard
             .iter()
             .filter_map(|shard| shard.stages.get(place));
         stages

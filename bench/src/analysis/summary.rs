@@ -73,7 +73,6 @@ impl<'a> Point<'a> {
 #[derive(Debug, Serialize)]
 pub struct Curve<'a> {
     pub label: &'a str,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub experiment: Option<&'a str>,
     pub size_bytes: usize,
     /// The load up to the peak with the most throughput for its latency. Beyond it, latency grows

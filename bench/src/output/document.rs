@@ -142,7 +142,7 @@ fn findings(curve: &Curve) -> Vec<Block> {
     let (point, label) = (curve.at_peak(), curve.label);
     let run = point.run();
     let mut notes = vec![("verdict", run.verdict.sentence.clone())];
-    if let Some(latency) = run.subscriber_latency_us {
+    if let Some(latency) = run.delivery_latency_us {
         let [p50, p99, p999] = [latency.p50, latency.p99, latency.p999].map(words::latency);
         let text = format!("from append to subscriber, p50 {p50}, p99 {p99}, p99.9 {p999}");
         notes.push(("delivery", text));
@@ -166,7 +166,7 @@ fn findings(curve: &Curve) -> Vec<Block> {
         let nodes = run.per_node.iter();
         nodes
             .map(|node| {
-                node.shards
+                node.per_shard
                     .iter()
                     .map(|shard| shard.elections)
                     .fold(0, u64::saturating_add)

@@ -24,7 +24,7 @@ pub use self::files::check_paths;
 use crate::analysis::{self, Curve};
 use crate::args::Common;
 use crate::paper::{self, Ratio};
-use crate::report::Report;
+use crate::report::{FORMAT, Report};
 
 #[derive(Clone, Debug)]
 pub enum Block {
@@ -76,15 +76,14 @@ impl Sheet {
 /// What `--json` prints.
 #[derive(Serialize)]
 struct Results<'a> {
+    format: u32,
     /// The median run, if all are of one system under one load.
     #[serde(flatten)]
     median: Option<&'a Report>,
     series: &'a [Curve<'a>],
-    #[serde(skip_serializing_if = "<[_]>::is_empty")]
     paper: &'a [Ratio],
-    /// Every run in the order of measuring, unless there is only one.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    runs: Option<&'a [Report]>,
+    /// Every run in the order of measuring.
+    runs: &'a [Report],
 }
 
 /// Prints the results, and writes the files that were asked for.
@@ -100,13 +99,14 @@ pub fn publish(reports: &[Report], common: &Common) -> Result<()> {
     let text = match common.json {
         false => terminal::render(&blocks),
         true => serde_json::to_string_pretty(&Results {
+            format: FORMAT,
             median: match &curves[..] {
                 [only] if only.points.len() == 1 => Some(only.points[0].run()),
                 _ => None,
             },
             series: &curves,
             paper: &ratios,
-            runs: (reports.len() > 1).then_some(reports),
+            runs: reports,
         })?,
     };
     let printed = match writeln!(io::stdout(), "{text}") {

@@ -12,17 +12,20 @@ pub fn blocks(curve: &Curve) -> Vec<Block> {
         Block::Note("nodes".into(), title),
         Block::Table(resources(run)),
     ];
-    if run.per_node.iter().any(|node| !node.shards.is_empty()) {
+    if run.per_node.iter().any(|node| !node.per_shard.is_empty()) {
         blocks.push(Block::Table(shards(run)));
     }
     if let Some(balance) = &run.balance {
-        let sent = (balance.sent_bytes.iter())
+        let sent = (balance.sent_bytes_ratio.iter())
             .map(|it| format!(" and sends {}x the bytes", words::three_digits(*it)));
         let (one, other) = match balance.has_leader {
             true => ("leader", "the mean follower"),
             false => ("busiest node", "the idlest"),
         };
-        let (cpu, sent) = (words::three_digits(balance.cpu), String::from_iter(sent));
+        let (cpu, sent) = (
+            words::three_digits(balance.cpu_ratio),
+            String::from_iter(sent),
+        );
         blocks.push(Block::Note(
             "balance".into(),
             format!("the {one} uses {cpu}x the CPU{sent} of {other}"),
@@ -65,7 +68,7 @@ fn resources(run: &Report) -> Sheet {
                 words::percent(ratio(node.cores(), limit))
             }),
             words::nanoseconds(node.cpu_ns_per_op),
-            (node.shards.first()).map_or_else(String::new, |_| format!("{accounting:.1}%")),
+            (node.per_shard.first()).map_or_else(String::new, |_| format!("{accounting:.1}%")),
             node.sent_bytes_per_sec()
                 .map_or_else(String::new, words::bytes),
             node.link_share().map_or_else(String::new, words::percent),
@@ -75,9 +78,9 @@ fn resources(run: &Report) -> Sheet {
     }
     let generator = [
         "generator".to_owned(),
-        words::three_digits(run.generator.cores),
+        words::three_digits(run.generator.used_cores),
         String::new(),
-        words::nanoseconds(ratio(run.generator.cores * 1e9, run.ops_per_sec)),
+        words::nanoseconds(ratio(run.generator.used_cores * 1e9, run.ops_per_sec)),
     ];
     sheet.push(
         generator
@@ -114,7 +117,7 @@ fn shards(run: &Report) -> Sheet {
         row
     };
     for node in &run.per_node {
-        node.shards
+        node.per_shard
             .iter()
             .for_each(|shard| sheet.push(row(node, shard)));
     }

@@ -88,7 +88,10 @@ fn percentiles(run: &Report) -> Vec<(f64, f64)> {
 }
 
 fn timeline(run: &Report) -> Vec<(f64, f64)> {
-    let (step, counts) = (run.timeline.step_seconds, run.timeline.operations.iter());
+    let (step, counts) = (
+        run.timeline.step_seconds,
+        run.timeline.operations_per_step.iter(),
+    );
     let point = |(place, count): (usize, &u64)| ((place as f64 + 0.5) * step, *count as f64 / step);
     counts.enumerate().map(point).collect()
 }
@@ -96,7 +99,10 @@ fn timeline(run: &Report) -> Vec<(f64, f64)> {
 /// Only Rota's nodes tell their stages apart.
 fn stage_bars(curve: &Curve) -> Vec<Bar> {
     let run = curve.at_peak().run();
-    let nodes = run.per_node.iter().filter(|node| !node.shards.is_empty());
+    let nodes = run
+        .per_node
+        .iter()
+        .filter(|node| !node.per_shard.is_empty());
     let bars = nodes.map(|node| Bar {
         label: format!("{}: {}", curve.label, nodes::name(run, node)),
         parts: (0..STAGES.len())

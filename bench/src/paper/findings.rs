@@ -25,8 +25,14 @@ pub struct Ratio {
     paper: f64,
     rota: Spread,
     /// The same at the lightest load, where latency decides.
-    rota_at_lightest_load: Option<(Load, Spread)>,
+    rota_at_lightest_load: Option<RatioAtLoad>,
     explanation: String,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+struct RatioAtLoad {
+    load: Load,
+    ratio: Spread,
 }
 
 pub(super) fn has_ratio(experiment: &str, label: &str) -> bool {
@@ -46,8 +52,12 @@ pub fn ratios(curves: &[Curve]) -> Vec<Ratio> {
             over,
             paper,
             rota: gainer.at_peak().over(baseline.at_peak())?,
-            rota_at_lightest_load: (baseline.at(lightest.load))
-                .and_then(|other| Some((lightest.load, lightest.over(other)?))),
+            rota_at_lightest_load: (baseline.at(lightest.load)).and_then(|other| {
+                Some(RatioAtLoad {
+                    load: lightest.load,
+                    ratio: lightest.over(other)?,
+                })
+            }),
             explanation: format!(
                 "{} {}",
                 cost(over, baseline.at_peak()),
@@ -95,8 +105,8 @@ pub fn ratio_blocks(ratios: &[Ratio]) -> Vec<Block> {
             format!("{} over {}", ratio.of, ratio.over),
             format!("{}x", ratio.paper),
             words::times(ratio.rota),
-            lightest.map_or_else(String::new, |(load, it)| {
-                format!("{}, {load}", words::times(it))
+            lightest.map_or_else(String::new, |it| {
+                format!("{}, {}", words::times(it.ratio), it.load)
             }),
         ]);
     }
@@ -265,7 +275,7 @@ mod tests {
         assert!(
             ratios
                 .iter()
-                .all(|it| it.rota_at_lightest_load.unwrap().1.median == 1.0)
+                .all(|it| it.rota_at_lightest_load.unwrap().ratio.median == 1.0)
         );
     }
 }

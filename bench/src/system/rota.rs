@@ -111,7 +111,7 @@ fn options(plan: &Plan, dir: &Path) -> Result<LocalOptions> {
     options.protocol = plan.protocol;
     options.reads = plan.reads;
     options.interrupt = Arc::clone(&signals::INTERRUPTED);
-    for (node, cores) in plan.shape.0.iter().zip(&plan.placement.nodes) {
+    for (node, cores) in plan.shape.0.iter().zip(&plan.placement.node_cores) {
         let mut args = node.serve_args();
         args.extend(["--cores".into(), placement::list(cores).into()]);
         let timeout = |timeout: Duration| format!("--election-timeout={}ms", timeout.as_millis());

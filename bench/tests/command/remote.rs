@@ -96,11 +96,11 @@ fn two_hosts_load_it_together_and_leave_the_users_data_alone() {
         "{sum:#}"
     );
     assert!(
-        sum["rate"] == 200 && sum["clients"] == 12 && sum["verified"] == true,
+        sum["load"]["rate"] == 200 && sum["clients"] == 12 && sum["verified"] == true,
         "{sum:#}"
     );
     let shards = list(&sum["per_node"])
         .iter()
-        .map(|node| list(&node["shards"]).len());
+        .map(|node| list(&node["per_shard"]).len());
     assert!(shards.eq([2; 3]), "{sum:#}");
 }

@@ -28,6 +28,13 @@ fn the_json_of_both_protocols_adds_up() {
         let report = Bench::start(&flags).verified_report();
         assert_eq!(report["protocol"], protocol);
         assert_eq!(report["size_bytes"], 1024);
+        assert_eq!(report["format"], 1);
+        let lengths = ["runs", "series", "paper"].map(|name| list(&report[name]).len());
+        assert_eq!(lengths, [1, 1, 0]);
+        assert_eq!(report["load"], report["series"][0]["peak"]);
+        for (name, value) in report["runs"][0].as_object().unwrap() {
+            assert_eq!(report.get(name), Some(value), "{name}");
+        }
 
         let operations = number(&report["operations"]);
         let seconds = number(&report["duration_seconds"]);
@@ -51,7 +58,7 @@ fn the_json_of_both_protocols_adds_up() {
         assert!(each("sent_bytes").sum::<f64>() > least_bytes, "{report:#}");
 
         for node in nodes {
-            let stages = list(&node["shards"])
+            let stages = list(&node["per_shard"])
                 .iter()
                 .flat_map(|shard| list(&shard["stages"]));
             let seconds =
@@ -62,7 +69,7 @@ fn the_json_of_both_protocols_adds_up() {
             assert!(
                 counted
                     .iter()
-                    .all(|name| number(&node["shards"][0][name]) > 0.0),
+                    .all(|name| number(&node["per_shard"][0][name]) > 0.0),
                 "{node:#}"
             );
         }
@@ -194,6 +201,6 @@ fn a_subscriber_checks_each_record_before_retention_drops_it() {
     let report = Bench::start(flags).verified_report();
     let kinds = list(&report["latencies"]).iter().map(|part| &part["kind"]);
     assert!(kinds.eq(["write", "delivery"].iter()), "{report:#}");
-    assert!(number(&report["subscriber_latency_us"]["p50"]) > 0.0);
+    assert!(number(&report["delivery_latency_us"]["p50"]) > 0.0);
     assert!(number(&report["verified_records"]) > number(&report["operations"]));
 }

@@ -35,7 +35,10 @@ fn a_leaders_thin_link_is_found() {
     let leader = &report["per_node"][0];
     let bytes_per_sec = number(&leader["sent_bytes"]) / number(&leader["seconds"]);
     assert!(bytes_per_sec < 1.2 * 250_000.0, "{leader:#}");
-    assert!(number(&report["balance"]["sent_bytes"]) > 4.0, "{report:#}");
+    assert!(
+        number(&report["balance"]["sent_bytes_ratio"]) > 4.0,
+        "{report:#}"
+    );
 }
 
 #[test]
@@ -88,7 +91,7 @@ fn at_a_fixed_rate_a_stall_shows_in_every_call_that_was_due() {
         }
     }
     let report = bench.verified_report();
-    assert_eq!(report["rate"], 500);
+    assert_eq!(report["load"]["rate"], 500);
     assert!(
         number(&report["latency_us"]["p50"]) > 50_000.0,
         "{report:#}"

@@ -144,7 +144,7 @@ fn node_cpu(report: &Report) -> Option<Verdict> {
     let stages = stages.map(|(place, (_, name))| (node.stage_ns_per_op(place), name));
     let (ns, stage) = stages.max_by(|one, other| one.0.total_cmp(&other.0))?;
     let share = percent(ratio(ns, node.cpu_ns_per_op));
-    let most = match (node.shards.iter()).any(|shard| shard.stage_samples >= SAMPLES_MIN) {
+    let most = match (node.per_shard.iter()).any(|shard| shard.stage_samples >= SAMPLES_MIN) {
         true => format!("; the largest stage is {stage}, with {share}"),
         false => String::new(),
     };
@@ -192,7 +192,7 @@ fn shared_host(report: &Report) -> Option<Verdict> {
     let (generator, cores) = (&report.generator, report.machine.parallelism as f64);
     let node_seconds = report.per_node.iter().map(|node| node.cpu_seconds).sum();
     let nodes = ratio(node_seconds, report.duration_seconds) / cores;
-    let own = generator.cores / cores;
+    let own = generator.used_cores / cores;
     let busy = generator.host_busy.max(nodes + own).min(1.0);
     let sentence = format!(
         "the shared host is the limit: its cores are {} busy, {} with the nodes, {} with the \

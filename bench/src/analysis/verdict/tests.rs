@@ -75,7 +75,7 @@ fn a_generator_that_only_waits_its_turn_is_not_blamed() {
 fn a_busy_disk_is_the_limit_only_if_calls_wait_for_it() {
     let disk = |wait_us| {
         verdict(|report| {
-            let shard = &mut report.per_node[0].shards[0];
+            let shard = &mut report.per_node[0].per_shard[0];
             (
                 shard.disk_busy_seconds,
                 shard.disk_requests,
