@@ -210,7 +210,7 @@ pub struct PaperArgs {
     #[arg(long, value_name = "CORES", default_value = "0.1", value_parser = values::cores)]
     pub cpu_limit: f64,
 
-    /// Each node's outgoing link in the figure that is bound by it: 10b
+    /// Each node's outgoing link in the figure that is bound by it, 10b: 50mbit or 6MiB/s
     #[arg(long, value_name = "RATE", default_value = "50mbit", value_parser = values::bandwidth)]
     pub bandwidth: u64,
 

@@ -126,7 +126,8 @@ pub struct Setup {
     #[arg(value_parser = |text: &str| PerNode::parse(text, values::cores))]
     pub cpu_limit: Option<PerNode<f64>>,
 
-    /// What each node's outgoing link carries: 100mbit, 12MB/s, or 1gbit,3=10mbit
+    /// What each node's outgoing link carries: 100mbit, 12MiB/s, or 1gbit,3=10mbit. Bits go by
+    /// 1,000 and bytes by 1,024, so 12MB/s is 12MiB/s
     #[arg(long, help_heading = "Shaping", value_name = "RATE")]
     #[arg(value_parser = |text: &str| PerNode::parse(text, values::bandwidth))]
     pub bandwidth: Option<PerNode<u64>>,
@@ -144,7 +145,8 @@ pub struct Setup {
     #[arg(value_parser = |text: &str| PerNode::parse(text, values::delay))]
     pub delay: Option<PerNode<Duration>>,
 
-    /// With --addr, what each node's link carries, so that the verdict can say how full it is
+    /// With --addr, what each node's link carries, so that the verdict can say how full it is;
+    /// written as for --bandwidth
     #[arg(long, help_heading = "Shaping", value_name = "RATE", value_parser = values::bandwidth)]
     pub link_speed: Option<u64>,
 }

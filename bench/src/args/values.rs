@@ -125,7 +125,8 @@ pub fn rate(text: &str) -> Result<u64> {
     Ok(count(text, 1_000_000_000)? as u64)
 }
 
-/// Bytes a second, from bits with decimal prefixes as networks have them, or from a size a second.
+/// Bytes a second, from bits with decimal prefixes as networks have them, or from a size a second,
+/// whose prefixes are binary however they are spelled.
 pub fn bandwidth(text: &str) -> Result<u64> {
     let text = text.trim();
     let bits = || {
@@ -140,7 +141,7 @@ pub fn bandwidth(text: &str) -> Result<u64> {
         None if !text.to_lowercase().contains("bit") => None,
         _ => bits(),
     };
-    let bytes = bytes.context("give a rate with its unit, such as 100mbit, 1gbit or 12MB/s")?;
+    let bytes = bytes.context("give a rate with its unit, such as 100mbit, 1gbit or 12MiB/s")?;
     ensure!(bytes >= 12_500, "the least is 100kbit");
     Ok(bytes)
 }
