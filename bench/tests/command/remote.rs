@@ -9,6 +9,31 @@ use serde_json::Value;
 
 use crate::support::{Bench, PATIENCE, PROGRAM, list, number, scratch, skip, take_turn};
 
+/// The reports of two hosts with one `--start-at`. How long they need to get ready depends on the
+/// machine, so they get longer each time that one says it was late. With no time, both must say so.
+fn together(flags: &str) -> [Value; 2] {
+    for lead_seconds in [0, 4, 16, 64] {
+        let start = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() + lead_seconds;
+        let hosts = [(); 2].map(|()| Bench::beside(&format!("{flags} --start-at @{start}")));
+        let reports = hosts.map(Bench::finish).map(|output| {
+            if !output.status.success() {
+                let error = String::from_utf8_lossy(&output.stderr);
+                let late = ["--start-at leaves no time", "--start-at passed"];
+                assert!(late.iter().any(|it| error.contains(it)), "{error}");
+                return None;
+            }
+            let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+            assert!(lead_seconds > 0 && report["verified"] == true, "{report:#}");
+            assert!(number(&report["verified_records"]) > 0.0, "{report:#}");
+            Some(report)
+        });
+        if let [Some(one), Some(other)] = reports {
+            return [one, other];
+        }
+    }
+    panic!("the hosts were not ready within a minute");
+}
+
 #[test]
 fn two_hosts_load_it_together_and_leave_the_users_data_alone() {
     let _turn = take_turn();
@@ -52,13 +77,9 @@ fn two_hosts_load_it_together_and_leave_the_users_data_alone() {
         assert!(error.contains(reason), "{flags}: {error}");
     }
 
-    let start = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() + 5;
-    let flags = format!(
-        "{addr} --workload ycsb --keys 600 --rate 100 --start-at @{start} --duration 2 --json"
-    );
-    let hosts = [(); 2]
-        .map(|()| Bench::beside(&flags))
-        .map(Bench::verified_report);
+    let hosts = together(&format!(
+        "{addr} --workload ycsb --keys 600 --rate 100 --duration 2 --json"
+    ));
     assert_eq!(memory(), memory_before);
     assert_eq!(user.get("bhot").wait().unwrap().unwrap(), "mine");
     let environment = [("ROTA_BENCH_ADDR", &*cluster.addresses())];
