@@ -18,8 +18,8 @@ use crate::system::SystemKind;
 
 const IN_FLIGHT_MAX: u64 = 4 << 20;
 
-/// These read `ROTA_BENCH_<FLAG>`. A `ROTA_ADDR` that was set for `rota` names a cluster that nobody
-/// asked to have saturated, and the others mean something else to `rota`.
+/// These read `ROTA_BENCH_<FLAG>`. A `ROTA_ADDR` that was set for `rota` names a cluster that
+/// nobody asked to have saturated, and the others mean something else to `rota`.
 const OWN_VARIABLES: [&str; 5] = ["addr", "cores", "data-dir", "from", "size"];
 
 /// Loads Rota, reads every record back, and says what limits it.
