@@ -45,6 +45,25 @@ pub fn host_ticks() -> Ticks {
     }
 }
 
+/// The ticks that a hypervisor has kept from this machine.
+pub fn stolen_ticks() -> u64 {
+    number(&read("stat"), 8)
+}
+
+/// How often each of this process's threads has gone to sleep.
+pub fn sleeps(threads: &Threads) -> BTreeMap<u32, u64> {
+    let count = |thread| {
+        field(
+            &format!("self/task/{thread}/status"),
+            "voluntary_ctxt_switches:",
+        )
+    };
+    threads
+        .keys()
+        .map(|&thread| (thread, count(thread)))
+        .collect()
+}
+
 pub fn cpu(pid: u32) -> Duration {
     let stat = read(&format!("{pid}/stat"));
     let fields = stat

@@ -28,6 +28,9 @@ struct Asked {
     until: Duration,
 }
 
+/// In heartbeats: how long a leader whose appends were enough may take over the next.
+const FEEDING_GAP_MAX: u32 = 4;
+
 /// The asking side, for one lane.
 #[derive(Clone, Copy, Debug, Default)]
 struct Need {
@@ -36,6 +39,10 @@ struct Need {
     asked: Option<Asked>,
     /// The peer that last failed to answer.
     avoid: Option<NodeId>,
+    /// The commit index in the leader's last append.
+    told: Round,
+    /// When the last one raised it, if this replica has all that is chosen below.
+    fed: Option<Duration>,
 }
 
 /// The answering side, for one peer and lane.
@@ -104,7 +111,8 @@ impl CatchUp {
             };
             need.behind.take_if(|(stood_at, _)| *stood_at != commit);
             let (_, since) = *need.behind.get_or_insert((commit, now));
-            let due = lanes.leader(now, lane).is_none() || now >= since + self.tuning.heartbeat;
+            let due = lanes.leader(now, lane).is_none()
+                || (now >= since + self.tuning.heartbeat && !need.is_fed(now, links, &self.tuning));
             self.starved |= due && !may_fetch;
             if !due || (has_log && !may_fetch) || need.asked.is_some() || lanes.is_congested(lane) {
                 continue;
@@ -125,6 +133,18 @@ impl CatchUp {
         source
     }
 
+    /// An append has said that the lane is chosen below `told`. A replica that keeps up with those lacks
+    /// only what is queued on its link, and fetching that too would double the traffic on full links.
+    pub fn appended(&mut self, now: Duration, lanes: &Lanes, lane: LaneId, told: Round) {
+        let need = &mut self.needs[lane.index()];
+        let is_news = std::mem::replace(&mut need.told, told) < told;
+        if lanes.log(lane).commit() < told {
+            need.fed = None;
+        } else if is_news {
+            need.fed = Some(now);
+        }
+    }
+
     /// An answer took the lane's commit index from `before` to where it is. If nothing else has
     /// moved it since the question, the leader is still out of reach, and the next question goes at once.
     pub fn answered(
@@ -143,7 +163,11 @@ impl CatchUp {
             // The peer's log has moved on since its report, and only the next will say so.
             let until = asked.until.min(now + self.tuning.heartbeat);
             need.asked = Some(Asked { until, ..asked });
-        } else if asked.from == before && commit > before && !lanes.is_congested(lane) {
+        } else if asked.from == before
+            && commit > before
+            && !(lanes.leader(now, lane).is_some() && need.is_fed(now, links, &self.tuning))
+            && !lanes.is_congested(lane)
+        {
             need.fetch(
                 now + self.tuning.election_timeout,
                 links,
@@ -199,6 +223,13 @@ impl CatchUp {
 }
 
 impl Need {
+    /// Whether the leader's next append is likely on its way, perhaps behind a long message.
+    fn is_fed(&self, now: Duration, links: &Links, tuning: &Tuning) -> bool {
+        let gap_max = tuning.heartbeat * FEEDING_GAP_MAX;
+        self.fed
+            .is_some_and(|at| now < at + gap_max || links.is_receiving(now))
+    }
+
     fn fetch(
         &mut self,
         until: Duration,

@@ -41,7 +41,14 @@ impl Shard {
                         .fetched(message.entries().iter().map(Entry::weight).sum());
                 }
                 let commit = self.lanes.log(lane).commit();
+                let told = match &message {
+                    LaneMessage::Append(append) => Some(append.commit),
+                    _ => None,
+                };
                 self.lanes.handle(now, from, lane, term, message);
+                if let Some(told) = told {
+                    self.catch_up.appended(now, &self.lanes, lane, told);
+                }
                 if fetched && self.space.may_fetch(&self.journal) {
                     self.catch_up
                         .answered(now, &self.lanes, &mut self.links, lane, commit);

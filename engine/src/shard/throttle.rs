@@ -18,14 +18,24 @@ const FLOOR_SHARE: usize = 192;
 /// So many slots fit in the limit, so that a link has the next while the first is acknowledged.
 const SLOTS_MIN: usize = 4;
 
+/// The longest time between tests of a slow path, in multiples of the time taken to learn it.
+const TEST_GAP_MAX: u32 = 16;
+
 #[derive(Debug)]
 pub(super) struct Throttle {
     queueing_max: Duration,
     floor_bytes: usize,
     limit_bytes: usize,
-    /// How long a value takes to be chosen when nothing of this owner's queues before it.
-    unqueued: Option<Duration>,
+    /// The least that a value has taken to be chosen.
+    quickest: Option<Duration>,
+    /// What one takes now with nothing of this owner's before it, if that has proved to be longer.
+    unqueued: Duration,
     delay: Option<Delay>,
+    /// When `unqueued` was learned, and when it is next put to the test of a value that goes alone. A
+    /// queue of this owner's own would hide that the path has recovered.
+    learned: Duration,
+    next_test: Duration,
+    testing: bool,
     patience: Duration,
     flights: VecDeque<Flight>,
     flying_bytes: usize,
@@ -36,8 +46,8 @@ pub(super) struct Throttle {
 struct Delay {
     since: Duration,
     least: Duration,
-    /// How many more values were slow than were not.
-    lead: u32,
+    /// The values that were slow, less two for each that was not.
+    lead: i32,
 }
 
 /// A value that is proposed and not yet chosen.
@@ -50,6 +60,7 @@ struct Flight {
     load_bytes: usize,
     /// Whether the owner could not have sent less.
     is_least: bool,
+    is_test: bool,
 }
 
 impl Throttle {
@@ -58,8 +69,12 @@ impl Throttle {
             queueing_max: tuning.heartbeat * 2,
             floor_bytes: (tuning.window_bytes / FLOOR_SHARE).max(1),
             limit_bytes: usize::MAX,
-            unqueued: None,
+            quickest: None,
+            unqueued: Duration::ZERO,
             delay: None,
+            learned: Duration::ZERO,
+            next_test: Duration::MAX,
+            testing: false,
             patience: tuning.election_timeout * 2,
             flights: VecDeque::new(),
             flying_bytes: 0,
@@ -68,6 +83,12 @@ impl Throttle {
 
     /// The size to which the next slot may be filled, if one may start.
     pub fn room(&self) -> Option<usize> {
+        if self.testing {
+            return self
+                .flights
+                .is_empty()
+                .then_some(self.floor_bytes / SLOTS_MIN);
+        }
         (self.flying_bytes < self.limit_bytes).then_some(self.limit_bytes / SLOTS_MIN)
     }
 
@@ -76,12 +97,14 @@ impl Throttle {
         let is_least = self.flying_bytes <= self.floor_bytes
             || self.limit_bytes == self.floor_bytes
             || self.flights.is_empty();
+        let is_test = self.flights.is_empty() && std::mem::take(&mut self.testing);
         self.flights.push_back(Flight {
             round,
             bytes,
             left: now,
             load_bytes: self.flying_bytes,
             is_least,
+            is_test,
         });
     }
 
@@ -91,6 +114,9 @@ impl Throttle {
         while let Some(flight) = self.flights.pop_front_if(|flight| flight.round < commit) {
             self.flying_bytes -= flight.bytes;
             let took = now.saturating_sub(flight.left);
+            if flight.is_test {
+                self.unqueued = self.unqueued.min(took);
+            }
             self.time_the_path(now, took, flight.is_least);
             let fits = flight.load_bytes as u128 * self.allowed().as_nanos();
             let fits = fits.checked_div(took.as_nanos()).unwrap_or(u128::MAX);
@@ -101,17 +127,25 @@ impl Throttle {
                 self.limit_bytes = self.floor_bytes.max(fits);
             }
         }
+        // A test idles the links for a round trip, so each waits as long as the lesson is old.
+        if now >= self.next_test {
+            self.testing = self.allowed() > self.usual();
+            self.next_test = now
+                + now
+                    .saturating_sub(self.learned)
+                    .min(self.patience * TEST_GAP_MAX);
+        }
     }
 
     /// A wait that sending less cannot shorten is the path's own, as when a near peer has gone. But it
     /// must last: acknowledgements queue behind their senders' values, until those are throttled too.
     /// And on an uneven disk, one quick sync says little.
     fn time_the_path(&mut self, now: Duration, took: Duration, is_least: bool) {
-        let unqueued = self.unqueued.get_or_insert(took);
-        *unqueued -= unqueued.saturating_sub(took) / 8;
+        self.quickest = Some(self.quickest.map_or(took, |quickest| quickest.min(took)));
+        self.unqueued -= self.unqueued.saturating_sub(took) / 8;
         if took <= self.allowed() {
-            self.delay.iter_mut().for_each(|delay| delay.lead -= 1);
-            self.delay.take_if(|delay| delay.lead == 0);
+            self.delay.iter_mut().for_each(|delay| delay.lead -= 2);
+            self.delay.take_if(|delay| delay.lead <= 0);
         } else if is_least {
             let delay = self.delay.get_or_insert(Delay {
                 since: now,
@@ -120,13 +154,19 @@ impl Throttle {
             });
             (delay.least, delay.lead) = (delay.least.min(took), delay.lead + 1);
             if now >= delay.since + self.patience {
-                (self.unqueued, self.delay) = (Some(delay.least), None);
+                (self.unqueued, self.delay) = (delay.least, None);
+                (self.learned, self.next_test) = (now, now + self.patience);
             }
         }
     }
 
+    /// A slower path gets no margin for queueing, since it may yet be no more than a peer's queue.
     fn allowed(&self) -> Duration {
-        self.unqueued.unwrap_or_default() * 3 / 2 + self.queueing_max
+        self.usual().max(self.unqueued * 3 / 2)
+    }
+
+    fn usual(&self) -> Duration {
+        self.quickest.unwrap_or_default() * 3 / 2 + self.queueing_max
     }
 }
 
@@ -165,13 +205,13 @@ mod tests {
             }
         }
 
-        /// Runs for ten seconds. Of the last five: the share of the link used, and its longest queue.
+        /// Runs for twenty seconds. Of the last ten: the share of the link used, and its longest queue.
         fn run(&mut self, bytes_per_ms: usize, delay_ms: u32) -> (f64, Duration) {
             let tuning = Tuning::default();
             let (mut carried, mut queue) = (0, Duration::ZERO);
             let mut lucky_at = 0;
-            for ms in 0..10_000 {
-                if ms == 5000 {
+            for ms in 0..20_000 {
+                if ms == 10_000 {
                     (carried, queue) = (0, Duration::ZERO);
                 }
                 self.now += MS;
@@ -197,7 +237,7 @@ mod tests {
                 }
                 queue = queue.max(self.link_free.saturating_sub(now));
             }
-            (carried as f64 / (5000 * bytes_per_ms) as f64, queue)
+            (carried as f64 / (10_000 * bytes_per_ms) as f64, queue)
         }
     }
 
@@ -229,6 +269,15 @@ mod tests {
             let (used, _) = path.run(10_000, 300);
             assert!(used > 0.9, "{batch_bytes} B, uneven {uneven}: {used}");
         }
+    }
+
+    #[test]
+    fn a_path_that_has_recovered_loses_its_queue() {
+        let mut path = Path::new(1);
+        path.run(2000, 300);
+        path.run(2000, 1);
+        let (used, queue) = path.run(2000, 1);
+        assert!(used > 0.95 && queue < MS * 150, "{used}, {queue:?}");
     }
 
     #[test]
