@@ -161,13 +161,13 @@ fn a_follower_does_not_fetch_what_is_only_queued_on_its_link() {
     on_each("", |cluster| {
         cluster.run("delay from=1 to=3 150");
         let fetches_during = |cluster: &mut Cluster, writes| {
-            cluster.run("drop kind=fetch; hold kind=fetch");
             for _ in 0..writes {
                 cluster.run("append node=1 s x; wait 130");
             }
             cluster.run("messages kind=fetch").matches("fetch").count()
         };
         fetches_during(cluster, 3);
+        cluster.run("hold kind=fetch");
         assert_eq!(fetches_during(cluster, 20), 0);
         cluster.run("cut from=1 to=3");
         assert!(fetches_during(cluster, 5) > 0);
