@@ -31,6 +31,9 @@ struct Asked {
 /// In heartbeats: how long a leader whose appends were enough may take over the next.
 const FEEDING_GAP_MAX: u32 = 4;
 
+/// In election timeouts: how far such a leader may leave a replica behind a peer.
+const QUEUED_MAX: u32 = 2;
+
 /// The asking side, for one lane.
 #[derive(Clone, Copy, Debug, Default)]
 struct Need {
@@ -43,6 +46,8 @@ struct Need {
     told: Round,
     /// When the last one raised it, if this replica has all that is chosen below.
     fed: Option<Duration>,
+    /// A commit index that a peer has and this replica has yet to reach, and since when.
+    owed: Option<(Round, Duration)>,
 }
 
 /// The answering side, for one peer and lane.
@@ -105,10 +110,12 @@ impl CatchUp {
                 let has_log = *progress.oldest.get(lane.index())? <= commit;
                 (chosen > commit).then_some((has_log, Some(peer) != need.avoid, chosen, peer))
             });
-            let Some((has_log, .., peer)) = ahead.max() else {
+            need.owed.take_if(|(owed, _)| *owed <= commit);
+            let Some((has_log, _, chosen, peer)) = ahead.max() else {
                 need.behind = None;
                 continue;
             };
+            need.owed.get_or_insert((chosen, now));
             need.behind.take_if(|(stood_at, _)| *stood_at != commit);
             let (_, since) = *need.behind.get_or_insert((commit, now));
             let due = lanes.leader(now, lane).is_none()
@@ -226,8 +233,11 @@ impl Need {
     /// Whether the leader's next append is likely on its way, perhaps behind a long message.
     fn is_fed(&self, now: Duration, links: &Links, tuning: &Tuning) -> bool {
         let gap_max = tuning.heartbeat * FEEDING_GAP_MAX;
-        self.fed
-            .is_some_and(|at| now < at + gap_max || links.is_receiving(now))
+        let overdue = |(_, since)| now >= since + tuning.election_timeout * QUEUED_MAX;
+        !self.owed.is_some_and(overdue)
+            && self
+                .fed
+                .is_some_and(|at| now < at + gap_max || links.is_receiving(now))
     }
 
     fn fetch(

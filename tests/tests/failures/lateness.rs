@@ -156,20 +156,35 @@ fn the_longest_queue_of_an_overloaded_cluster_costs_no_turns() {
     });
 }
 
+/// Writes through node 1 for a while, and counts the fetches that have been held back.
+fn fetches_during(cluster: &mut Cluster, writes: usize) -> usize {
+    for _ in 0..writes {
+        cluster.run("append node=1 s x; wait 130");
+    }
+    cluster.run("messages kind=fetch").matches("fetch").count()
+}
+
 #[test]
 fn a_follower_does_not_fetch_what_is_only_queued_on_its_link() {
     on_each("", |cluster| {
         cluster.run("delay from=1 to=3 150");
-        let fetches_during = |cluster: &mut Cluster, writes| {
-            for _ in 0..writes {
-                cluster.run("append node=1 s x; wait 130");
-            }
-            cluster.run("messages kind=fetch").matches("fetch").count()
-        };
         fetches_during(cluster, 3);
         cluster.run("hold kind=fetch");
         assert_eq!(fetches_during(cluster, 20), 0);
         cluster.run("cut from=1 to=3");
         assert!(fetches_during(cluster, 5) > 0);
+    });
+}
+
+#[test]
+fn a_follower_fetches_once_the_queue_on_its_link_is_long() {
+    on_each("protocol=raft-star,raft,multi-paxos", |cluster| {
+        cluster.run("hold from=1 to=3; hold kind=fetch");
+        // The link carries one write in the time that two are made.
+        for _ in 0..30 {
+            cluster.run("append node=1 s x; wait 50; append node=1 s x; wait 50");
+            cluster.run("deliver from=1 to=3 kind=append count=4");
+        }
+        assert!(fetches_during(cluster, 0) > 0);
     });
 }

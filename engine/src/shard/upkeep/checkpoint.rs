@@ -42,7 +42,11 @@ pub(super) struct Checkpoint {
 
 impl Checkpoint {
     /// None while so many slots wait to be applied that one record cannot list them.
-    pub fn start(parts: &mut Parts<'_>, scrubbed: Bookmark, empty: Vec<u64>) -> Option<Self> {
+    pub fn start(
+        parts: &mut Parts<'_>,
+        scrubbed: Bookmark,
+        take_empty: impl FnOnce() -> Vec<u64>,
+    ) -> Option<Self> {
         let chosen: Vec<_> = parts.lanes.marks().iter().map(|mark| mark.chosen).collect();
         let tails = parts
             .lanes
@@ -70,7 +74,7 @@ impl Checkpoint {
             chosen,
             later: Segments::after_checkpoint(record, &tails),
             coverage: parts.archive.coverage(parts.applier.slots),
-            empty,
+            empty: take_empty(),
         };
         checkpoint.write_state(parts, true);
         Some(checkpoint)

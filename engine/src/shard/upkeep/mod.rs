@@ -142,7 +142,7 @@ impl Upkeep {
         if start && self.checkpoint.is_none() {
             self.checkpointed = parts.now.monotonic;
             self.checkpoint =
-                Checkpoint::start(parts, self.scrub.bookmark(), self.census.take_empty());
+                Checkpoint::start(parts, self.scrub.bookmark(), || self.census.take_empty());
             match self.checkpoint {
                 Some(_) => self.history.checkpoint_began(),
                 None => self.next_try = parts.now.monotonic + parts.tuning.election_timeout,
