@@ -108,25 +108,29 @@ fn a_comparison_that_cannot_be_made_is_refused_with_the_cure() {
 fn the_papers_latencies_are_those_of_its_regions() {
     let flags = "paper --figures 10c --region-clients 1 --duration 600ms --warm-up 0 --json";
     let results = Bench::start(flags).json();
-    // Node 1's round trip to the second nearest of the others.
-    let least_ms = [
-        ("Oregon", 61),
-        ("Oregon", 61),
-        ("Seoul", 165),
-        ("Oregon", 61),
-        ("Oregon", 61),
-    ];
-    assert_eq!(list(&results["runs"]).len(), least_ms.len());
-    for (run, (region, least_ms)) in list(&results["runs"]).iter().zip(least_ms) {
+    // A proposer's round trip to the second nearest of the others.
+    let least_ms = |region: &Value| match region.as_str().unwrap() {
+        "Ohio" => 51.0,
+        "Oregon" | "Canada" => 61.0,
+        "Ireland" => 80.0,
+        "Seoul" => 165.0,
+        other => panic!("{other} is none of the paper's regions"),
+    };
+    let first_regions = ["Oregon", "Oregon", "Seoul", "Oregon", "Oregon"];
+    assert_eq!(list(&results["runs"]).len(), first_regions.len());
+    for (run, region) in list(&results["runs"]).iter().zip(first_regions) {
         assert!(
             run["verified"] == true && run["shape"][0]["region"] == region,
             "{run:#}"
         );
-        let mut parts = list(&run["latencies"]).iter();
-        let least_us = f64::from(least_ms - 1) * 1e3;
-        assert!(
-            parts.all(|part| number(&part["latency_us"]["p50"]) > least_us),
-            "{run:#}"
-        );
+        for part in list(&run["latencies"]) {
+            let proposer = if run["protocol"] == "mencius" {
+                number(&part["node"]) as usize - 1
+            } else {
+                0
+            };
+            let least_us = (least_ms(&run["shape"][proposer]["region"]) - 1.0) * 1e3;
+            assert!(number(&part["latency_us"]["p50"]) > least_us, "{run:#}");
+        }
     }
 }
