@@ -223,6 +223,10 @@ impl Nonsense<'_> {
                     hash: 0,
                 },
                 unix_ms: self.number(),
+                transit: Transit {
+                    sent_us: self.number(),
+                    lag_us: self.rng.bool().then(|| self.number() as i64),
+                },
             }),
             2..=3 => PeerBody::Fetch {
                 lane: self.lane(),

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use rota_wire::protocol::{PeerBody, Progress, Standing};
+use rota_wire::protocol::{Progress, Standing};
 
 use super::{Now, Shard};
 
@@ -50,7 +50,7 @@ impl Shard {
         for peer in self.group.peers() {
             self.lanes.heartbeat(now, peer);
         }
-        self.links.broadcast(&PeerBody::Progress(progress));
+        self.links.broadcast_progress(now, &progress);
         self.writes.resend_overdue(now);
         self.writes.reassure(now, &mut self.links);
         self.barriers.ask_everyone(&mut self.links);

@@ -3,9 +3,11 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use rota_wire::limits::NODES_MAX;
 use rota_wire::protocol::{Epoch, PeerBody, PeerMessage, Progress, Response, Slot};
 use rota_wire::{Membership, NodeId};
 
+use super::gauge::Gauge;
 use super::{ClientId, Output};
 use crate::consensus::Outgoing;
 
@@ -20,6 +22,7 @@ struct Peer {
     epoch: Epoch,
     /// Its latest report on this connection, and until when to believe it.
     report: Option<(Progress, Duration)>,
+    gauge: Gauge,
 }
 
 #[derive(Debug)]
@@ -109,12 +112,13 @@ impl Links {
 
     pub fn set_connected(&mut self, node: NodeId, connected: bool) {
         let peer = self.entry(node);
-        (peer.connected, peer.report) = (connected, None);
+        (peer.connected, peer.report, peer.gauge) = (connected, None, Gauge::default());
         self.peers.retain(|peer| peer.member || peer.connected);
     }
 
     pub fn report(
         &mut self,
+        now: Duration,
         node: NodeId,
         epoch: Epoch,
         mut progress: Progress,
@@ -124,6 +128,7 @@ impl Links {
             forget_lanes(&mut progress);
         }
         let peer = self.entry(node);
+        peer.gauge.hear(now, progress.transit);
         (peer.epoch, peer.report) = (epoch, Some((progress, believed_until)));
     }
 
@@ -168,6 +173,19 @@ impl Links {
             let (progress, until) = peer.report.as_ref()?;
             (now < *until).then_some((peer, progress))
         })
+    }
+
+    /// How long this node's messages queue on their way to the majority that waits least. With no
+    /// majority heard, nothing is known.
+    pub fn majority_queue(&self, now: Duration, majority: usize) -> Option<Duration> {
+        let voters = self.heard(now).filter(|(peer, _)| peer.voter);
+        let known = voters.map(|(peer, _)| peer.gauge.queue());
+        let mut queues = [Duration::MAX; NODES_MAX];
+        for (queue, known) in queues.iter_mut().zip(known.chain([Duration::ZERO])) {
+            *queue = known;
+        }
+        queues.sort_unstable();
+        Some(queues[majority - 1]).filter(|&queue| queue < Duration::MAX)
     }
 
     pub fn note_receiving(&mut self, until: Duration) {
@@ -225,6 +243,19 @@ impl Links {
     pub fn broadcast(&mut self, body: &PeerBody) {
         for place in 0..self.peers.len() {
             self.send(self.peers[place].node, body.clone());
+        }
+    }
+
+    pub fn send_progress(&mut self, now: Duration, to: NodeId, mut progress: Progress) {
+        if let Some(peer) = self.peers.iter_mut().find(|peer| peer.node == to) {
+            progress.transit = peer.gauge.stamp(now);
+            self.send(to, PeerBody::Progress(progress));
+        }
+    }
+
+    pub fn broadcast_progress(&mut self, now: Duration, progress: &Progress) {
+        for place in 0..self.peers.len() {
+            self.send_progress(now, self.peers[place].node, progress.clone());
         }
     }
 

@@ -26,6 +26,7 @@ mod early;
 mod epochs;
 mod errand;
 mod gateway;
+mod gauge;
 mod heartbeat;
 mod hope;
 mod interface;

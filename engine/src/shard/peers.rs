@@ -63,7 +63,7 @@ impl Shard {
                 let timeout = self.config.tuning.election_timeout;
                 self.agreement
                     .compare(from, progress.state, now + 4 * timeout);
-                self.links.report(from, epoch, progress, now + timeout);
+                self.links.report(now, from, epoch, progress, now + timeout);
             }
             PeerBody::Fetch { lane, from: round } => self.catch_up.handle_fetch(from, lane, round),
             // Its horizon may not cover all that it has accepted.
@@ -134,7 +134,7 @@ impl Shard {
         if peer != self.config.node {
             self.links.set_connected(peer, connected);
             self.links
-                .send(peer, PeerBody::Progress(self.progress(now)));
+                .send_progress(now.monotonic, peer, self.progress(now));
             self.lanes.set_connected(now.monotonic, peer, connected);
             self.writes.link_reset(peer);
             self.transfers.link_reset(peer);

@@ -1,6 +1,6 @@
 //! What a replica says of itself, to its peers and to whoever asks.
 
-use rota_wire::protocol::Progress;
+use rota_wire::protocol::{Progress, Transit};
 use rota_wire::{LaneStatus, ShardStatus};
 
 use super::{Now, Shard};
@@ -73,6 +73,7 @@ impl Shard {
             standing: lanes.standing(),
             state: self.applier.hash(),
             unix_ms: now.unix_ms,
+            transit: Transit::default(),
         }
     }
 }

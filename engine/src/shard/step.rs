@@ -27,7 +27,8 @@ impl Shard {
             Phase::Running => self
                 .heartbeat_due
                 .min(self.lanes.next_wake())
-                .min(self.journal.next_wake()),
+                .min(self.journal.next_wake())
+                .min(self.writes.next_wake()),
             Phase::Stopping | Phase::Sealed => Duration::MAX,
         }
     }

@@ -56,6 +56,9 @@ pub(super) struct Writes {
     used_route: Option<Route>,
     /// For that route. A single leader holds up no other proposer, and needs none.
     throttle: Option<Throttle>,
+    /// When it lets the queue move again, if it has stopped it.
+    throttled_until: Duration,
+    majority: usize,
     /// When any batch was last applied, and the latest time of sending of those that were this node's.
     log_moved: Duration,
     overtaking: Duration,
@@ -77,6 +80,8 @@ impl Writes {
             route: None,
             used_route: None,
             throttle: None,
+            throttled_until: Duration::MAX,
+            majority: group.majority(),
             log_moved: Duration::ZERO,
             overtaking: Duration::ZERO,
             reassure_due: Duration::ZERO,
@@ -88,11 +93,16 @@ impl Writes {
     /// Whatever was on its way into the last epoch's log is sent again.
     pub fn enter_epoch(&mut self, group: &Group) {
         (self.route, self.used_route) = (None, None);
+        self.majority = group.majority();
         self.forwarded_bytes_max = self.tuning.intake_bytes * group.members.len();
     }
 
     pub fn is_empty(&self) -> bool {
         self.held.is_empty()
+    }
+
+    pub fn next_wake(&self) -> Duration {
+        self.throttled_until
     }
 
     pub fn has_room(&self) -> bool {
@@ -259,6 +269,7 @@ impl Writes {
     /// With no space, what would add data is proposed as its own refusal. Even those take space, so
     /// they go at the pace of the heartbeat.
     pub fn dispatch(&mut self, now: Now, lanes: &mut Lanes, links: &mut Links, space: &Space) {
+        self.throttled_until = Duration::MAX;
         self.route = Route::choose(now.monotonic, self.me, lanes, links, self.used_route);
         if self.forwarded_bytes > 0 && !matches!(self.route, Some(Route::Local(..))) {
             self.queue.retain(|queued| matches!(queued, Queued::Own(_)));
@@ -273,14 +284,22 @@ impl Writes {
             self.throttle = shares_the_log.then(|| Throttle::new(&self.tuning));
         }
         if let (Route::Local(lane, _), Some(throttle)) = (route, &mut self.throttle) {
-            throttle.chosen(now.monotonic, lanes.log(lane).commit());
+            let queue = || {
+                links
+                    .majority_queue(now.monotonic, self.majority)
+                    .unwrap_or_default()
+            };
+            throttle.chosen(now.monotonic, lanes.log(lane).commit(), queue);
         }
         while !self.queue.is_empty() {
             // Refusals are small, and have a pace of their own.
             let throttle = self.throttle.as_ref().filter(|_| !space.refuses);
-            let Some(room) = throttle.map_or(Some(usize::MAX), Throttle::room) else {
+            let opens = throttle.map_or(Duration::ZERO, Throttle::opens);
+            if now.monotonic < opens {
+                self.throttled_until = opens;
                 return;
-            };
+            }
+            let room = throttle.map_or(usize::MAX, Throttle::slot_bytes);
             if let Route::Local(lane, _) = route
                 && (!lanes.may_propose(now.monotonic, lane)
                     || space.pauses

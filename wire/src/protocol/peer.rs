@@ -135,6 +135,18 @@ pub struct Progress {
     pub state: StateHash,
     /// Its wall clock.
     pub unix_ms: u64,
+    /// How long these reports take, which shows a queue on either direction of the link.
+    pub transit: Transit,
+}
+
+/// Readings of two nodes' monotonic clocks, which have unrelated zeros. The arithmetic wraps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Transit {
+    /// The sender's clock.
+    pub sent_us: u64,
+    /// If a report has come from the receiver since the last of these: the sender's clock as it came,
+    /// less its `sent_us`.
+    pub lag_us: Option<i64>,
 }
 
 impl Message for PeerMessage {

@@ -1,11 +1,14 @@
-//! How much an owner has on its way to the others.
+//! How much an owner has on its way to the others, and how fast it leaves.
 //!
 //! Its skips and its word of what is chosen travel behind its values, and every node's writes wait for
 //! them. So a queue on one owner's links delays the other owners' clients twice over, and leaves their
 //! links idle. The owner keeps that queue short, and the rest waits unproposed, where it delays only
 //! the owner's own clients.
+//!
+//! A limit alone is not enough. The log is applied in order, so replies leave in bursts, and the next
+//! writes come in bursts. Sent at once, a burst is acknowledged at once, and the link idles meanwhile.
 
-mod path;
+mod detour;
 #[cfg(test)]
 mod tests;
 
@@ -14,22 +17,31 @@ use std::time::Duration;
 
 use rota_wire::protocol::Round;
 
-use self::path::{Load, Path};
+use self::detour::Detour;
 use crate::consensus::Tuning;
 
 /// The limit goes no lower than this share of the window.
 const FLOOR_SHARE: usize = 192;
 
 /// So many slots fit in the limit, so that a link has the next while the first is acknowledged.
-const SLOTS_MIN: usize = 4;
+const SLOTS_MIN: usize = 8;
+
+/// The pace, in limits for each round trip. It is above one, or the limit would never be reached.
+const PACE: f64 = 1.25;
 
 #[derive(Debug)]
 pub(super) struct Throttle {
+    queue_max: Duration,
     floor_bytes: usize,
-    limit_bytes: usize,
-    path: Path,
+    /// There is none until a queue has been too long.
+    limit_bytes: Option<usize>,
     flights: VecDeque<Flight>,
     flying_bytes: usize,
+    /// A moving mean of the time to choose a value.
+    round_trip: Duration,
+    /// When all that is proposed would have left, at the pace.
+    paced_until: Duration,
+    detour: Detour,
 }
 
 /// A value that is proposed and not yet chosen.
@@ -40,63 +52,84 @@ struct Flight {
     left: Duration,
     /// All that was on its way then, itself included.
     load_bytes: usize,
-    load: Load,
 }
 
 impl Throttle {
     pub fn new(tuning: &Tuning) -> Self {
+        let queue_max = tuning.heartbeat;
         Self {
+            queue_max,
             floor_bytes: (tuning.window_bytes / FLOOR_SHARE).max(1),
-            limit_bytes: usize::MAX,
-            path: Path::new(tuning),
+            limit_bytes: None,
             flights: VecDeque::new(),
             flying_bytes: 0,
+            round_trip: Duration::ZERO,
+            paced_until: Duration::ZERO,
+            detour: Detour::new(queue_max / 2, tuning.election_timeout * 2),
         }
     }
 
-    /// The size to which the next slot may be filled, if one may start.
-    pub fn room(&self) -> Option<usize> {
-        let (is_open, bytes) = match self.path.wants_test() {
-            true => (self.flights.is_empty(), self.floor_bytes),
-            false => (self.flying_bytes < self.limit_bytes, self.limit_bytes),
-        };
-        is_open.then_some(bytes / SLOTS_MIN)
+    /// When the next slot may start, unless a value is chosen first.
+    pub fn opens(&self) -> Duration {
+        match self.limit_bytes {
+            Some(limit_bytes) if self.flying_bytes >= limit_bytes => Duration::MAX,
+            // Running a little ahead of the pace makes up for a late wake-up.
+            _ => self.paced_until.saturating_sub(self.queue_max / 2),
+        }
+    }
+
+    /// The size to which a slot may be filled.
+    pub fn slot_bytes(&self) -> usize {
+        self.limit_bytes
+            .map_or(usize::MAX, |limit_bytes| limit_bytes / SLOTS_MIN)
     }
 
     pub fn proposed(&mut self, now: Duration, round: Round, bytes: usize) {
         self.flying_bytes += bytes;
-        let load = if self.flights.is_empty() {
-            self.path.send_alone()
-        } else if self.flying_bytes.min(self.limit_bytes) <= self.floor_bytes {
-            Load::Least
-        } else {
-            Load::More
-        };
         self.flights.push_back(Flight {
             round,
             bytes,
             left: now,
             load_bytes: self.flying_bytes,
-            load,
         });
+        if let Some(limit_bytes) = self.limit_bytes {
+            let trips = bytes as f64 / limit_bytes as f64 / PACE;
+            self.paced_until = self.paced_until.max(now) + self.round_trip.mul_f64(trips);
+        }
     }
 
-    /// The lane is chosen below `commit`. The limit becomes what would pass in the time allowed, at the
-    /// rate that those values saw, and grows to no more than twice what is in use.
-    pub fn chosen(&mut self, now: Duration, commit: Round) {
+    /// The lane is chosen below `commit`. `queue` gives how long messages now wait on the way to a majority.
+    pub fn chosen(&mut self, now: Duration, commit: Round, queue: impl Fn() -> Duration) {
         while let Some(flight) = self.flights.pop_front_if(|flight| flight.round < commit) {
             self.flying_bytes -= flight.bytes;
             let took = now.saturating_sub(flight.left);
-            self.path.timed(now, took, flight.load);
-            let allowed = self.path.allowed();
-            let fits = flight.load_bytes as u128 * allowed.as_nanos();
-            let fits = fits.checked_div(took.as_nanos()).unwrap_or(u128::MAX);
-            let fits = fits.min(2 * flight.load_bytes as u128) as usize;
-            if took <= allowed {
-                self.limit_bytes = self.limit_bytes.max(fits);
-            } else if flight.load_bytes > self.floor_bytes {
-                self.limit_bytes = self.floor_bytes.max(fits);
+            self.round_trip = (self.round_trip * 7 + took) / 8;
+            // What was ahead of it fitted in the least limit, so the owner could not have sent less.
+            let was_least = flight.load_bytes - flight.bytes < self.floor_bytes;
+            let queue = self.detour.deduct(now, queue(), was_least);
+            self.adjust(flight.load_bytes, took, queue.min(took));
+        }
+        if self.flights.is_empty() {
+            self.paced_until = Duration::ZERO;
+        }
+    }
+
+    /// Moves the limit to the load that would make the queue as long as allowed, at the rate that one
+    /// value saw. News of a queue comes late, so that is at most twice the load.
+    fn adjust(&mut self, load_bytes: usize, took: Duration, queue: Duration) {
+        let fits = load_bytes as u128 * (took - queue + self.queue_max).as_nanos();
+        let fits = fits.checked_div(took.as_nanos()).unwrap_or(u128::MAX);
+        let fits = (fits.min(2 * load_bytes as u128) as usize).max(self.floor_bytes);
+        if queue > self.queue_max {
+            if load_bytes > self.floor_bytes {
+                self.limit_bytes = Some(fits);
             }
+        } else if let Some(limit_bytes) = &mut self.limit_bytes {
+            // Only a queue shows that the link is full. With none, more than this may fit.
+            if queue > self.queue_max / 2 {
+                *limit_bytes -= *limit_bytes / 8;
+            }
+            *limit_bytes = fits.max(*limit_bytes);
         }
     }
 }

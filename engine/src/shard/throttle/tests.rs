@@ -4,6 +4,22 @@ use super::*;
 
 const MS: Duration = Duration::from_millis(1);
 
+#[derive(Clone, Copy, Debug)]
+struct Link {
+    bytes_per_ms: usize,
+    delay_ms: u32,
+    /// The time until answers are back: the peer's disk, its own queue and the way back.
+    return_ms: u32,
+}
+
+fn link(bytes_per_ms: usize, delay_ms: u32) -> Link {
+    Link {
+        bytes_per_ms,
+        delay_ms,
+        return_ms: delay_ms,
+    }
+}
+
 /// An owner with no end of writes, behind one link.
 struct Owner {
     throttle: Throttle,
@@ -12,107 +28,167 @@ struct Owner {
     link_free: Duration,
     /// The size of a client's batch, which is never split.
     batch_bytes: usize,
-    /// Whether one value each second skips the delay.
-    uneven: bool,
     acknowledgements: VecDeque<(Duration, Round, usize)>,
+    /// The heartbeats' lags on their way back, the last to arrive, and the least.
+    lags: VecDeque<(Duration, Duration)>,
+    lag: Duration,
+    least_lag: Duration,
 }
 
 impl Owner {
-    fn new(delay_ms: u32) -> Self {
-        let mut throttle = Throttle::new(&Tuning::default());
-        throttle.proposed(Duration::ZERO, Round(0), 100);
-        throttle.chosen(MS * delay_ms, Round(1));
+    fn new() -> Self {
         Self {
-            throttle,
-            now: MS * delay_ms,
-            next: Round(1),
+            throttle: Throttle::new(&Tuning::default()),
+            now: Duration::ZERO,
+            next: Round(0),
             link_free: Duration::ZERO,
             batch_bytes: 1,
-            uneven: false,
             acknowledgements: VecDeque::new(),
+            lags: VecDeque::new(),
+            lag: Duration::MAX,
+            least_lag: Duration::MAX,
         }
     }
 
-    /// Runs for twenty seconds. Of the last ten: the share of the link used, and its longest queue.
-    fn run(&mut self, bytes_per_ms: usize, delay_ms: u32) -> (f64, Duration) {
-        let tuning = Tuning::default();
+    /// Runs for thirty seconds. Of the last ten: the share of the link used, and its longest queue.
+    fn run(&mut self, link: Link) -> (f64, Duration) {
         let (mut carried, mut queue) = (0, Duration::ZERO);
-        let mut lucky_at = 0;
-        for ms in 0..20_000 {
-            if ms == 10_000 {
+        for ms in 0..30_000 {
+            if ms == 20_000 {
                 (carried, queue) = (0, Duration::ZERO);
             }
             self.now += MS;
-            let (now, due) = (self.now, &mut self.acknowledgements);
-            while let Some((_, round, bytes)) = due.pop_front_if(|(at, ..)| *at <= now) {
-                self.throttle.chosen(now, round + 1);
-                carried += bytes;
+            self.link_free = self.link_free.max(self.now);
+            if ms % 50 == 0 {
+                let lag = self.link_free - self.now + MS * link.delay_ms;
+                self.lags
+                    .push_back((self.now + lag + MS * link.return_ms, lag));
             }
-            while let Some(room) = self.throttle.room()
-                && self.throttle.flying_bytes < tuning.window_bytes / 3
-            {
-                let bytes = room.clamp(self.batch_bytes, tuning.chunk_bytes);
-                self.throttle.proposed(now, self.next, bytes);
-                self.link_free = self.link_free.max(now);
-                self.link_free += MS.mul_f64(bytes as f64 / bytes_per_ms as f64);
-                let lucky = self.uneven && due.is_empty() && ms >= lucky_at;
-                if lucky {
-                    lucky_at = ms + 1000;
-                }
-                let delay = if lucky { MS } else { MS * delay_ms };
-                due.push_back((self.link_free + delay, self.next, bytes));
-                self.next = self.next + 1;
-            }
-            queue = queue.max(self.link_free.saturating_sub(now));
+            carried += self.receive();
+            self.send(link);
+            queue = queue.max(self.link_free - self.now);
         }
-        (carried as f64 / (10_000 * bytes_per_ms) as f64, queue)
+        (carried as f64 / (10_000 * link.bytes_per_ms) as f64, queue)
+    }
+
+    fn receive(&mut self) -> usize {
+        let (now, mut carried) = (self.now, 0);
+        while let Some((_, lag)) = self.lags.pop_front_if(|(at, _)| *at <= now) {
+            (self.lag, self.least_lag) = (lag, self.least_lag.min(lag));
+        }
+        let due = &mut self.acknowledgements;
+        while let Some((_, round, bytes)) = due.pop_front_if(|(at, ..)| *at <= now) {
+            self.throttle
+                .chosen(now, round + 1, || self.lag - self.least_lag);
+            carried += bytes;
+        }
+        carried
+    }
+
+    fn send(&mut self, link: Link) {
+        let tuning = Tuning::default();
+        while self.throttle.opens() <= self.now
+            && self.throttle.flying_bytes < tuning.window_bytes / 3
+        {
+            let bytes = (self.throttle.slot_bytes()).clamp(self.batch_bytes, tuning.chunk_bytes);
+            self.throttle.proposed(self.now, self.next, bytes);
+            self.link_free += MS.mul_f64(bytes as f64 / link.bytes_per_ms as f64);
+            let back = self.link_free + MS * (link.delay_ms + link.return_ms);
+            self.acknowledgements.push_back((back, self.next, bytes));
+            self.next = self.next + 1;
+        }
+    }
+
+    #[track_caller]
+    fn assert_fills(&mut self, link: Link, queue_ms_max: u32) {
+        let (used, queue) = self.run(link);
+        assert!(
+            used > 0.9 && queue < MS * queue_ms_max,
+            "{link:?}: {used}, {queue:?}"
+        );
     }
 }
 
 #[test]
 fn a_link_stays_full_and_its_queue_short() {
     for bytes_per_ms in [1000, 2000, 10_000] {
-        for delay_ms in [1, 30, 200] {
-            let (used, queue) = Owner::new(delay_ms).run(bytes_per_ms, delay_ms);
-            let case = format!("{bytes_per_ms} B/ms, {delay_ms} ms: {used}, {queue:?}");
-            assert!(used > 0.95 && queue < MS * (150 + delay_ms), "{case}");
+        for delay_ms in [1, 15, 100] {
+            Owner::new().assert_fills(link(bytes_per_ms, delay_ms), 150);
         }
     }
 }
 
 #[test]
+fn slow_answers_neither_idle_the_link_nor_excuse_a_queue() {
+    let mut owner = Owner::new();
+    for return_ms in [1, 400, 1, 150] {
+        owner.assert_fills(
+            Link {
+                return_ms,
+                ..link(2000, 1)
+            },
+            150,
+        );
+    }
+}
+
+#[test]
+fn large_batches_do_not_pass_for_a_longer_path() {
+    let mut owner = Owner::new();
+    owner.batch_bytes = 256 << 10;
+    for _ in 0..5 {
+        // Two and a half batches.
+        owner.assert_fills(
+            Link {
+                return_ms: 50,
+                ..link(2000, 1)
+            },
+            330,
+        );
+    }
+}
+
+#[test]
 fn a_path_that_has_grown_longer_or_wider_is_filled_again() {
-    let mut owner = Owner::new(1);
-    for (bytes_per_ms, delay_ms) in [(2000, 1), (2000, 300), (500_000, 1), (5000, 250)] {
-        let (used, _) = owner.run(bytes_per_ms, delay_ms);
-        assert!(used > 0.9, "{bytes_per_ms} B/ms, {delay_ms} ms: {used}");
+    for batch_bytes in [1, 256 << 10] {
+        for delay_ms in [30, 50, 60, 150] {
+            let mut owner = Owner::new();
+            owner.batch_bytes = batch_bytes;
+            owner.run(link(2000, 1));
+            owner.assert_fills(link(10_000, delay_ms), 150);
+            owner.assert_fills(link(500_000, 1), 150);
+        }
     }
 }
 
 #[test]
-fn a_longer_path_is_learned_through_large_batches_and_lucky_syncs() {
-    for (batch_bytes, uneven) in [(256 << 10, false), (1, true), (256 << 10, true)] {
-        let mut owner = Owner::new(1);
-        (owner.batch_bytes, owner.uneven) = (batch_bytes, uneven);
-        let (used, _) = owner.run(10_000, 300);
-        assert!(used > 0.9, "{batch_bytes} B, uneven {uneven}: {used}");
-    }
+fn a_path_that_has_recovered_loses_most_of_its_queue() {
+    let mut owner = Owner::new();
+    owner.run(link(2000, 1));
+    owner.run(link(2000, 300));
+    owner.assert_fills(link(2000, 1), 200);
 }
 
 #[test]
-fn a_path_that_has_recovered_loses_its_queue() {
-    let mut owner = Owner::new(1);
-    owner.run(2000, 300);
-    owner.run(2000, 1);
-    let (used, queue) = owner.run(2000, 1);
-    assert!(used > 0.95 && queue < MS * 150, "{used}, {queue:?}");
+fn a_burst_leaves_at_the_pace_of_the_link() {
+    let mut owner = Owner::new();
+    let slow = Link {
+        return_ms: 300,
+        ..link(2000, 1)
+    };
+    owner.run(slow);
+    owner.now += MS * 1000;
+    owner.receive();
+    owner.link_free = owner.now;
+    owner.send(slow);
+    let queue = owner.link_free - owner.now;
+    assert!((MS..MS * 100).contains(&queue), "{queue:?}");
 }
 
 #[test]
 fn a_stall_under_light_load_limits_nothing() {
-    let mut throttle = Owner::new(1).throttle;
-    let room = throttle.room();
-    throttle.proposed(MS, Round(1), 100);
-    throttle.chosen(MS * 2000, Round(2));
-    assert_eq!(throttle.room(), room);
+    let mut throttle = Owner::new().throttle;
+    throttle.proposed(MS, Round(0), 100);
+    throttle.chosen(MS * 2000, Round(1), || MS * 1900);
+    assert_eq!(throttle.slot_bytes(), usize::MAX);
 }

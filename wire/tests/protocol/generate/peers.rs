@@ -33,6 +33,10 @@ fn progress() -> impl Strategy<Value = Progress> {
         .prop_map(
             |(chosen, oldest, standing, (takes_writes, disk_full, slots, hash))| Progress {
                 unix_ms: hash.rotate_left(7),
+                transit: Transit {
+                    sent_us: hash.rotate_left(13),
+                    lag_us: (hash & 8 == 0).then_some(slots as i64),
+                },
                 voting: hash & 1 == 0,
                 ended: hash & 2 == 0,
                 leaving: hash & 4 == 0,
