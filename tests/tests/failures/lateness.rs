@@ -188,3 +188,25 @@ fn a_follower_fetches_once_the_queue_on_its_link_is_long() {
         assert!(fetches_during(cluster, 0) > 0);
     });
 }
+
+#[test]
+fn an_owner_holds_writes_back_for_its_own_queue_and_not_for_slow_answers() {
+    for (delayed, holds_back) in [("from=1", true), ("to=1", false)] {
+        on_each("protocol=mencius,paxos-mencius window=192000", |cluster| {
+            let mut burst = |before: &str, after: &str| {
+                cluster.run(before);
+                for _ in 0..8 {
+                    cluster.run("append node=1 s load size=2000");
+                }
+                cluster.run(after)
+            };
+            burst(
+                &format!("wait 200; delay {delayed} 150; wait 300"),
+                "wait 500",
+            );
+            let sent = burst("hold from=1 to=2", "messages from=1 to=2 kind=append");
+            let sent = sent.matches("load").count();
+            assert_eq!(sent < 8, holds_back, "{sent} sent");
+        });
+    }
+}

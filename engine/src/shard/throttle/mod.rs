@@ -50,8 +50,9 @@ struct Flight {
     round: Round,
     bytes: usize,
     left: Duration,
-    /// All that was on its way then, itself included.
+    /// All that was on its way then, itself included, and the limit that it passed.
     load_bytes: usize,
+    limit_bytes: usize,
 }
 
 impl Throttle {
@@ -91,6 +92,7 @@ impl Throttle {
             bytes,
             left: now,
             load_bytes: self.flying_bytes,
+            limit_bytes: self.limit_bytes.unwrap_or(usize::MAX),
         });
         if let Some(limit_bytes) = self.limit_bytes {
             let trips = bytes as f64 / limit_bytes as f64 / PACE;
@@ -107,7 +109,7 @@ impl Throttle {
             // What was ahead of it fitted in the least limit, so the owner could not have sent less.
             let was_least = flight.load_bytes - flight.bytes < self.floor_bytes;
             let queue = self.detour.deduct(now, queue(), was_least);
-            self.adjust(flight.load_bytes, took, queue.min(took));
+            self.adjust(&flight, took, queue.min(took));
         }
         if self.flights.is_empty() {
             self.paced_until = Duration::ZERO;
@@ -116,20 +118,22 @@ impl Throttle {
 
     /// Moves the limit to the load that would make the queue as long as allowed, at the rate that one
     /// value saw. News of a queue comes late, so that is at most twice the load.
-    fn adjust(&mut self, load_bytes: usize, took: Duration, queue: Duration) {
-        let fits = load_bytes as u128 * (took - queue + self.queue_max).as_nanos();
-        let fits = fits.checked_div(took.as_nanos()).unwrap_or(u128::MAX);
-        let fits = (fits.min(2 * load_bytes as u128) as usize).max(self.floor_bytes);
+    fn adjust(&mut self, flight: &Flight, took: Duration, queue: Duration) {
+        let fitting = |load_bytes: usize| {
+            let fits = load_bytes as u128 * (took - queue + self.queue_max).as_nanos();
+            let fits = fits.checked_div(took.as_nanos()).unwrap_or(u128::MAX);
+            (fits.min(2 * load_bytes as u128) as usize).max(self.floor_bytes)
+        };
         if queue > self.queue_max {
-            if load_bytes > self.floor_bytes {
-                self.limit_bytes = Some(fits);
+            // The last slot overruns the limit. Counting that would hold the limit above the floor.
+            if flight.load_bytes > self.floor_bytes {
+                self.limit_bytes = Some(fitting(flight.load_bytes.min(flight.limit_bytes)));
             }
-        } else if let Some(limit_bytes) = &mut self.limit_bytes {
+        } else if let Some(limit_bytes) = self.limit_bytes {
             // Only a queue shows that the link is full. With none, more than this may fit.
-            if queue > self.queue_max / 2 {
-                *limit_bytes -= *limit_bytes / 8;
-            }
-            *limit_bytes = fits.max(*limit_bytes);
+            let is_full = queue > self.queue_max / 2;
+            let kept_bytes = limit_bytes - if is_full { limit_bytes / 8 } else { 0 };
+            self.limit_bytes = Some(fitting(flight.load_bytes).max(kept_bytes));
         }
     }
 }
