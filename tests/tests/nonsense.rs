@@ -225,7 +225,10 @@ impl Nonsense<'_> {
                 unix_ms: self.number(),
                 transit: Transit {
                     sent_us: self.number(),
-                    lag_us: self.rng.bool().then(|| self.number() as i64),
+                    echo: self.rng.bool().then(|| Echo {
+                        sent_us: self.number(),
+                        heard_us: self.number().rotate_right(1),
+                    }),
                 },
             }),
             2..=3 => PeerBody::Fetch {

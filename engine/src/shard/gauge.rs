@@ -1,20 +1,20 @@
 //! How long this node's messages queue on their way to one peer.
 //!
 //! A round trip cannot tell that: it also holds the peer's own queue, and its disk. So each side stamps
-//! its heartbeats, and says how late the other's arrive by its own clock. The least of those lags is
+//! its heartbeats, and says when the other's arrived by its own clock. The least lag between the two is
 //! the path plus the difference between the clocks, and the rest is a queue.
 
 use std::time::Duration;
 
-use rota_wire::protocol::Transit;
+use rota_wire::protocol::{Echo, Transit};
 
 /// One for each connection.
 #[derive(Debug, Default)]
 pub(super) struct Gauge {
-    /// The lag of the peer's latest heartbeat, until the peer has been told.
-    inbound_us: Option<i64>,
+    /// The peer's latest heartbeat, until the peer has been told of it.
+    echo: Option<Echo>,
     unqueued: Option<Unqueued>,
-    queue: Duration,
+    queue: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -24,7 +24,8 @@ struct Unqueued {
 }
 
 impl Gauge {
-    pub fn queue(&self) -> Duration {
+    /// None until a heartbeat has been answered.
+    pub fn queue(&self) -> Option<Duration> {
         self.queue
     }
 
@@ -32,17 +33,21 @@ impl Gauge {
     pub fn stamp(&mut self, now: Duration) -> Transit {
         Transit {
             sent_us: now.as_micros() as u64,
-            lag_us: self.inbound_us.take(),
+            echo: self.echo.take(),
         }
     }
 
     pub fn hear(&mut self, now: Duration, transit: Transit) {
-        let inbound_us = (now.as_micros() as u64).wrapping_sub(transit.sent_us) as i64;
-        self.inbound_us = Some(inbound_us);
-        let Some(outbound_us) = transit.lag_us.map(i128::from) else {
+        let lag_us = |echo: Echo| i128::from(echo.heard_us.wrapping_sub(echo.sent_us) as i64);
+        let inbound = Echo {
+            sent_us: transit.sent_us,
+            heard_us: now.as_micros() as u64,
+        };
+        self.echo = Some(inbound);
+        let Some(outbound_us) = transit.echo.map(lag_us) else {
             return;
         };
-        let round_trip_us = outbound_us + i128::from(inbound_us);
+        let round_trip_us = outbound_us + lag_us(inbound);
         let least = self.unqueued.get_or_insert(Unqueued {
             outbound_us,
             round_trip_us,
@@ -52,7 +57,7 @@ impl Gauge {
         let gained_us = round_trip_us - least.round_trip_us;
         least.outbound_us = (least.outbound_us).clamp(outbound_us - gained_us, outbound_us);
         let queue_us = u64::try_from(outbound_us - least.outbound_us).unwrap_or(u64::MAX);
-        self.queue = Duration::from_micros(queue_us);
+        self.queue = Some(Duration::from_micros(queue_us));
     }
 }
 
@@ -87,7 +92,7 @@ mod tests {
                 self.gauges[1 - from].hear(clock(1 - from, self.now_ms), transit);
                 self.now_ms += 33;
             }
-            (self.gauges.each_ref()).map(|gauge| gauge.queue().as_millis())
+            (self.gauges.each_ref()).map(|gauge| gauge.queue().unwrap().as_millis())
         }
     }
 
@@ -110,10 +115,10 @@ mod tests {
     }
 
     #[test]
-    fn a_lag_is_reported_once() {
+    fn a_heartbeat_is_echoed_once() {
         let mut gauge = Gauge::default();
         gauge.hear(Duration::from_micros(7), Transit::default());
-        let lags = [(); 2].map(|()| gauge.stamp(Duration::ZERO).lag_us);
-        assert_eq!(lags, [Some(7), None]);
+        let heard = [(); 2].map(|()| gauge.stamp(Duration::ZERO).echo.map(|echo| echo.heard_us));
+        assert_eq!(heard, [Some(7), None]);
     }
 }

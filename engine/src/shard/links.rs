@@ -178,8 +178,10 @@ impl Links {
     /// How long this node's messages queue on their way to the majority that waits least. With no
     /// majority heard, nothing is known.
     pub fn majority_queue(&self, now: Duration, majority: usize) -> Option<Duration> {
-        let voters = self.heard(now).filter(|(peer, _)| peer.voter);
-        let known = voters.map(|(peer, _)| peer.gauge.queue());
+        let voters = self
+            .heard(now)
+            .filter(|(peer, progress)| peer.voter && progress.voting);
+        let known = voters.filter_map(|(peer, _)| peer.gauge.queue());
         let mut queues = [Duration::MAX; NODES_MAX];
         for (queue, known) in queues.iter_mut().zip(known.chain([Duration::ZERO])) {
             *queue = known;

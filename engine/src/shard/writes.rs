@@ -284,11 +284,7 @@ impl Writes {
             self.throttle = shares_the_log.then(|| Throttle::new(&self.tuning));
         }
         if let (Route::Local(lane, _), Some(throttle)) = (route, &mut self.throttle) {
-            let queue = || {
-                links
-                    .majority_queue(now.monotonic, self.majority)
-                    .unwrap_or_default()
-            };
+            let queue = || links.majority_queue(now.monotonic, self.majority);
             throttle.chosen(now.monotonic, lanes.log(lane).commit(), queue);
         }
         while !self.queue.is_empty() {

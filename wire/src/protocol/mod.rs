@@ -37,7 +37,7 @@ pub use frame::{Blob, Frame};
 pub use lane::{Append, Aside, Ask, LaneMessage, LogRank, Note, Standing, VotePart};
 pub use message::{Message, decode_head, encode_head};
 pub use motion::{MemberChange, Motion};
-pub use peer::{Greeting, PeerBody, PeerHello, PeerMessage, Progress, StateHash, Transit};
+pub use peer::{Echo, Greeting, PeerBody, PeerHello, PeerMessage, Progress, StateHash, Transit};
 pub use position::{Epoch, LaneId, Round, Slot, Term};
 pub use preamble::{ClusterId, Guards, Preamble, Role};
 pub use request::{

@@ -144,9 +144,17 @@ pub struct Progress {
 pub struct Transit {
     /// The sender's clock.
     pub sent_us: u64,
-    /// If a report has come from the receiver since the last of these: the sender's clock as it came,
-    /// less its `sent_us`.
-    pub lag_us: Option<i64>,
+    /// The latest report from the receiver, if one has come since the last of these.
+    pub echo: Option<Echo>,
+}
+
+/// When one report left and arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Echo {
+    /// By the clock of its sender.
+    pub sent_us: u64,
+    /// By the clock of its receiver.
+    pub heard_us: u64,
 }
 
 impl Message for PeerMessage {

@@ -101,15 +101,17 @@ impl Throttle {
     }
 
     /// The lane is chosen below `commit`. `queue` gives how long messages now wait on the way to a majority.
-    pub fn chosen(&mut self, now: Duration, commit: Round, queue: impl Fn() -> Duration) {
+    pub fn chosen(&mut self, now: Duration, commit: Round, queue: impl Fn() -> Option<Duration>) {
         while let Some(flight) = self.flights.pop_front_if(|flight| flight.round < commit) {
             self.flying_bytes -= flight.bytes;
             let took = now.saturating_sub(flight.left);
             self.round_trip = (self.round_trip * 7 + took) / 8;
             // What was ahead of it fitted in the least limit, so the owner could not have sent less.
             let was_least = flight.load_bytes - flight.bytes < self.floor_bytes;
-            let queue = self.detour.deduct(now, queue(), was_least);
-            self.adjust(&flight, took, queue.min(took));
+            if let Some(wait) = queue() {
+                let queue = self.detour.deduct(now, wait, was_least);
+                self.adjust(&flight, took, queue.min(took));
+            }
         }
         if self.flights.is_empty() {
             self.paced_until = Duration::ZERO;
@@ -130,8 +132,8 @@ impl Throttle {
                 self.limit_bytes = Some(fitting(flight.load_bytes.min(flight.limit_bytes)));
             }
         } else if let Some(limit_bytes) = self.limit_bytes {
-            // Only a queue shows that the link is full. With none, more than this may fit.
-            let is_full = queue > self.queue_max / 2;
+            // Only a queue under a load near the limit shows that no more would fit.
+            let is_full = queue > self.queue_max / 2 && flight.load_bytes >= limit_bytes / 2;
             let kept_bytes = limit_bytes - if is_full { limit_bytes / 8 } else { 0 };
             self.limit_bytes = Some(fitting(flight.load_bytes).max(kept_bytes));
         }

@@ -79,7 +79,7 @@ impl Owner {
         let due = &mut self.acknowledgements;
         while let Some((_, round, bytes)) = due.pop_front_if(|(at, ..)| *at <= now) {
             self.throttle
-                .chosen(now, round + 1, || self.lag - self.least_lag);
+                .chosen(now, round + 1, || Some(self.lag - self.least_lag));
             carried += bytes;
         }
         carried
@@ -162,11 +162,12 @@ fn a_path_that_has_grown_longer_or_wider_is_filled_again() {
 }
 
 #[test]
-fn a_path_that_has_recovered_loses_most_of_its_queue() {
+fn a_path_that_has_recovered_is_not_replaced_by_a_queue_as_long() {
     let mut owner = Owner::new();
     owner.run(link(2000, 1));
     owner.run(link(2000, 300));
-    owner.assert_fills(link(2000, 1), 200);
+    // What was queued at the change passes for the path until the load eases.
+    owner.assert_fills(link(2000, 1), 250);
 }
 
 #[test]
@@ -189,6 +190,40 @@ fn a_burst_leaves_at_the_pace_of_the_link() {
 fn a_stall_under_light_load_limits_nothing() {
     let mut throttle = Owner::new().throttle;
     throttle.proposed(MS, Round(0), 100);
-    throttle.chosen(MS * 2000, Round(1), || MS * 1900);
+    throttle.chosen(MS * 2000, Round(1), || Some(MS * 1900));
     assert_eq!(throttle.slot_bytes(), usize::MAX);
+}
+
+#[test]
+fn a_fast_path_that_has_grown_longer_is_filled_again() {
+    for batch_bytes in [100, 16 << 10, 64 << 10, 256 << 10] {
+        for delay_ms in [110, 140] {
+            let mut owner = Owner::new();
+            owner.batch_bytes = batch_bytes;
+            owner.run(link(125_000, 40));
+            let (used, _) = owner.run(link(125_000, delay_ms));
+            // The window, and not the link, is the limit here.
+            let window_bytes = Tuning::default().window_bytes / 3;
+            let possible = window_bytes as f64 / f64::from(2 * delay_ms * 125_000);
+            assert!(
+                used > 0.9 * possible,
+                "{batch_bytes} B, {delay_ms} ms: {used} of {possible}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_late_heartbeat_under_light_load_costs_none_of_the_limit() {
+    let mut owner = Owner::new();
+    owner.run(link(10_000, 50));
+    let (mut now, mut round, mut throttle) = (owner.now + MS * 1000, owner.next, owner.throttle);
+    throttle.chosen(now, round, || None);
+    let slot_bytes = throttle.slot_bytes();
+    for _ in 0..30 {
+        throttle.proposed(now, round, 100);
+        (now, round) = (now + MS * 100, round + 1);
+        throttle.chosen(now, round, || Some(MS * 30));
+    }
+    assert_eq!(throttle.slot_bytes(), slot_bytes);
 }

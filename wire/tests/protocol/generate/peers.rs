@@ -35,7 +35,10 @@ fn progress() -> impl Strategy<Value = Progress> {
                 unix_ms: hash.rotate_left(7),
                 transit: Transit {
                     sent_us: hash.rotate_left(13),
-                    lag_us: (hash & 8 == 0).then_some(slots as i64),
+                    echo: (hash & 8 == 0).then_some(Echo {
+                        sent_us: slots,
+                        heard_us: !hash,
+                    }),
                 },
                 voting: hash & 1 == 0,
                 ended: hash & 2 == 0,
