@@ -188,3 +188,64 @@ impl Upkeep {
             && (!parts.full || since >= tuning.election_timeout)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rota_storage::{LogConfig, MemoryDisk, Recovery};
+    use rota_wire::limits::FRAME_BYTES_MAX;
+    use rota_wire::protocol::{ClusterId, Entry, LaneId, Term};
+    use rota_wire::{ClusterSettings, Member, NodeId, Protocol, ShardId};
+
+    use super::*;
+    use crate::consensus::{Change, Reason};
+    use crate::shard::parts::parts;
+    use crate::shard::record::Held;
+    use crate::shard::{Now, Shard, ShardConfig};
+
+    fn new_shard() -> Shard {
+        let (node, shard) = (NodeId(1), ShardId(0));
+        let members = vec![Member::new(node, "127.0.0.1:1")];
+        let mut settings = ClusterSettings::new("upkeep", members, 1).unwrap();
+        settings.protocol = Protocol::RaftStar;
+        let log = LogConfig {
+            cluster: ClusterId::of(&settings.name),
+            node,
+            shard,
+            segment_bytes: 32 << 10,
+            seed: 0,
+            label: String::new(),
+        };
+        let mut disk = MemoryDisk::new(0);
+        rota_storage::format(&mut disk, &log).unwrap();
+        let recovery = Recovery::start(&mut disk, log).unwrap();
+        let config = ShardConfig::new(settings, node, shard, 0);
+        Shard::recover(config, recovery, Now::default()).unwrap()
+    }
+
+    #[test]
+    fn a_checkpoint_that_cannot_start_leaves_the_empty_segments_to_the_next() {
+        let mut shard = new_shard();
+        let (upkeep, parts) = (&mut shard.upkeep, &mut parts!(shard, Now::default()));
+        // More entries than one record can list. They alternate, since neighbours of a kind merge.
+        let count = FRAME_BYTES_MAX / size_of::<rkyv::Archived<Held>>() + 1;
+        let entries = [Entry::Noop(1), Entry::Skip(1)].into_iter().cycle();
+        let waiting = Change {
+            reason: Reason::Learn,
+            term: Term::default(),
+            ballot: Term::default(),
+            from: Round(0),
+            entries: entries.take(count).collect(),
+        };
+        parts.lanes.replay(LaneId(0), &waiting);
+        upkeep.census.return_empty(vec![3, 5]);
+
+        upkeep.run_checkpoint(parts, true);
+        assert!(!upkeep.is_checkpointing());
+
+        // None has a value, so one call applies them all.
+        assert!(parts.lanes.next_value().is_none());
+        upkeep.run_checkpoint(parts, true);
+        let checkpoint = upkeep.checkpoint.as_mut().expect("nothing waits");
+        assert_eq!(checkpoint.take_empty(), [3, 5]);
+    }
+}
