@@ -6,16 +6,17 @@ use rustix::process::Signal;
 use crate::support::{Rota, Running, Sandbox, eventually, signal};
 
 /// `rota dev` with a temporary directory of its own. It reserves its ports itself, so the test
-/// cannot hold them for it, and tries again if another test takes one first.
+/// cannot hold them for it, and tries again if another test takes one first. Client ports are picked
+/// anew. A kept directory fixes its peer ports, so whoever has taken one must let go.
 fn start(sandbox: &Sandbox, args: &[&str]) -> (Running, String) {
-    for _ in 0..10 {
+    let mut started = None;
+    eventually("`rota dev` has its ports", || {
         let mut dev = dev(sandbox, args).spawn();
-        let said = dev.says_one_of(&["Ctrl-C", "choose another --port"]);
-        if said.contains("Ctrl-C") {
-            return (dev, said);
-        }
-    }
-    panic!("found no free ports");
+        let said = dev.says_one_of(&["Ctrl-C", "choose another --port", "peer port"]);
+        started = said.contains("Ctrl-C").then_some((dev, said));
+        started.is_some()
+    });
+    started.unwrap()
 }
 
 fn dev(sandbox: &Sandbox, args: &[&str]) -> Rota {
