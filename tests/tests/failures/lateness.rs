@@ -179,13 +179,18 @@ fn a_follower_does_not_fetch_what_is_only_queued_on_its_link() {
 #[test]
 fn a_follower_fetches_once_the_queue_on_its_link_is_long() {
     on_each("protocol=raft-star,raft,multi-paxos", |cluster| {
-        cluster.run("hold from=1 to=3; hold kind=fetch");
-        // The link carries one write in the time that two are made.
-        for _ in 0..30 {
-            cluster.run("append node=1 s x; wait 50; append node=1 s x; wait 50");
-            cluster.run("deliver from=1 to=3 kind=append count=4");
-        }
-        assert!(fetches_during(cluster, 0) > 0);
+        // A follower that its leader has not been feeding fetches at once.
+        cluster.run("append node=1 s x; wait 50; hold from=1 to=3; hold kind=fetch");
+        // The link carries two appends in the time that three are sent.
+        let mut fetches_after = |rounds| {
+            for _ in 0..rounds {
+                cluster.run("append node=1 s x; wait 50; append node=1 s x; wait 50");
+                cluster.run("deliver from=1 to=3 kind=append count=4");
+            }
+            fetches_during(cluster, 0)
+        };
+        assert_eq!(fetches_after(10), 0);
+        assert!(fetches_after(40) > 0);
     });
 }
 
