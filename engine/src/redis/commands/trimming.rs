@@ -100,7 +100,13 @@ impl Trimming {
             0 => exact,
             limit => exact.min(after(limit)),
         };
-        match store.numbering.past_hole(stream, most) {
+        let next = store.numbering.past_hole(stream, most);
+        // Redis keeps a block whose last id has reached the threshold, even if that entry is deleted.
+        let next = match threshold {
+            Threshold::Length(_) => next,
+            Threshold::Id(_) => next.min(exact),
+        };
+        match next {
             end if end == stream.end => end,
             Offset(offset) => Offset(offset - offset % BLOCK_RECORDS),
         }

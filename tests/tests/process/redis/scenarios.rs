@@ -295,3 +295,12 @@ fn a_key_expires_for_both_protocols_and_never_returns(mode: Mode) {
         "[$-1 $-1 v]; +OK"
     );
 }
+
+#[test]
+fn a_rough_trim_by_id_counts_a_deleted_last_entry() {
+    let sandbox = Sandbox::new();
+    let cluster = sandbox.cluster(Mode::DEFAULT, 1, 1);
+    let mut redis = Redis::at(&cluster, 1);
+    redis.run("XADD s 1-1 f v; XADD s 2-1 f v; XADD s 5-1 f v; XDEL s 5-1");
+    assert_eq!(redis.run("XTRIM s MINID ~ 3; XTRIM s MINID ~ 6"), ":0; :2");
+}
